@@ -1,0 +1,1 @@
+"""The market: slot cycle, auction, community clearing, settlement and the ledger."""

@@ -1,0 +1,1 @@
+"""What lies upstream of a community: allocation, contract equilibrium and expansion."""

@@ -1,0 +1,33 @@
+"""What a run of the testbed leaves behind."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `simulate` or `clear`. Timestamps are in the community's time zone.
+
+    `summary` is `summary.json`.
+
+    `slots` is `slots.csv`, one row per member and slot: timestamp, member, load_kwh, pv_kwh,
+    curtailed_kwh, elastic_kwh, generator_kwh, battery_kwh, stored_kwh, net_kwh, local_kwh, price, amount.
+
+    `market` has one row per slot: timestamp, buy, sell, price, scarcity_price (what a grid limit added to
+    the planning price), net_kwh, local_kwh, import_kwh and export_kwh (with the utility), breach_kw (past
+    a grid limit; negative for exports) and rounds (the most that one of the slot's negotiations took).
+
+    `trades` has the energy that the meters bore out of agreed trades, summed over the run: seller, buyer,
+    energy_kwh. It is empty where all local energy was pooled.
+
+    `convergence` follows the run's longest negotiation: round, and residual, which falls to zero as the
+    parties agree. It is empty under the auction.
+    """
+
+    summary: dict[str, Any]
+    slots: pd.DataFrame
+    market: pd.DataFrame
+    trades: pd.DataFrame
+    convergence: pd.DataFrame

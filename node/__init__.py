@@ -1,0 +1,1 @@
+"""One member: meters, forecast, devices, bidding, negotiation and the agent that runs them."""

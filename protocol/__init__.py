@@ -1,0 +1,1 @@
+"""The shared language: slots, energy, money, tariffs, messages, topics and signatures."""
