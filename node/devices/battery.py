@@ -1,0 +1,92 @@
+"""A battery."""
+
+import math
+from typing import Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy import sparse
+
+from node.devices.device import Device, Outlook, Structure, Terms
+from protocol.model import Charge, Size, Vector
+
+
+class Battery(Device):
+    """Power holds at the house side. The round trip's loss is split evenly between the two directions."""
+
+    name = "battery"
+
+    capacity_kwh: Size
+    power_kw: Size
+    efficiency: float = Field(0.9, gt=0, le=1, strict=True)
+    wear_per_kwh: Charge = 0.0
+    initial_kwh: Size = 0.0
+    reserve_kwh: Size = 0.0
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        for key in ("initial_kwh", "reserve_kwh"):
+            if getattr(self, key) > self.capacity_kwh:
+                raise ValueError(
+                    f"{key} ({getattr(self, key):g}) is above capacity_kwh ({self.capacity_kwh:g})"
+                )
+        return self
+
+    @property
+    def one_way(self) -> float:
+        return math.sqrt(self.efficiency)
+
+    def step(self, stored_kwh: float, energy: float, hours: float) -> tuple[float, float]:
+        """As much of `energy` as the battery can take or give, and what it then holds."""
+        one_way = self.one_way
+        if energy >= 0:
+            energy = min(energy, self.power_kw * hours, max(self.capacity_kwh - stored_kwh, 0.0) / one_way)
+            return energy, stored_kwh + energy * one_way
+        energy = max(energy, -self.power_kw * hours, -max(stored_kwh - self.reserve_kwh, 0.0) * one_way)
+        return energy, stored_kwh + energy / one_way
+
+    def structure(self, steps: int) -> Structure:
+        # Variables: charged, discharged, and stored at each step's end.
+        one, nothing = sparse.identity(steps), sparse.csc_matrix((steps, steps))
+        balance = sparse.hstack([-self.one_way * one, one / self.one_way, one - sparse.eye(steps, k=-1)])
+        return Structure(
+            sparse.hstack([one, -one, nothing]), sparse.vstack([sparse.identity(3 * steps), balance])
+        )
+
+    def terms(self, outlook: Outlook) -> Terms:
+        steps, stored = len(outlook.hours), outlook.stored_kwh[self.name]
+        linear, lower, upper = np.zeros(3 * steps), np.zeros((4, steps)), np.zeros((4, steps))
+        linear[steps : 2 * steps] = self.wear_per_kwh
+        upper[:2] = self.power_kw * outlook.hours
+        # A battery found below its reserve is planned from there, and discharges no further.
+        lower[2], upper[2] = min(self.reserve_kwh, stored), max(self.capacity_kwh, stored)
+        lower[3, 0] = upper[3, 0] = stored
+        return Terms(linear, np.zeros(3 * steps), lower.ravel(), upper.ravel())
+
+    def tighten(self, values: Vector, terms: Terms, tolerance: float) -> bool:
+        # At negative prices the convex model burns energy by charging and discharging at once.
+        charged, discharged, _ = values.reshape(3, -1)
+        both = np.minimum(charged, discharged) * (1 - self.efficiency) > tolerance
+        if not both.any():
+            return False
+        filling = charged * self.one_way > discharged / self.one_way + tolerance
+        upper = terms.upper.reshape(4, -1)
+        upper[0, both & ~filling] = upper[1, both & filling] = 0.0
+        return True
+
+    def reach(self, outlook: Outlook) -> tuple[Vector, Vector]:
+        most = np.minimum(self.power_kw * outlook.hours, self.capacity_kwh / self.one_way)
+        return -most, most
+
+    def runnable(self, energy: Vector, outlook: Outlook) -> Vector:
+        stored, schedule = outlook.stored_kwh[self.name], []
+        for wanted, hours in zip(energy.tolist(), outlook.hours.tolist(), strict=True):
+            possible, stored = self.step(stored, wanted, hours)
+            schedule.append(possible)
+        return np.array(schedule)
+
+    def private_cost(self, energy: Vector, hours: Vector) -> float:
+        return self.wear_per_kwh * float(np.maximum(-energy, 0).sum())
+
+    def setpoint(self, energy: float, outlook: Outlook) -> float:
+        return energy / float(outlook.hours[0])

@@ -1,0 +1,72 @@
+"""The interface that every device shares."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+from scipy import sparse
+
+from protocol.model import Model, Vector
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The steps ahead, as a node expects them. The first is what remains of the present slot."""
+
+    hours: Vector
+    load_kwh: Vector
+    pv_kwh: Vector
+    stored_kwh: dict[str, float] = field(default_factory=dict)
+    metered_kwh: float = 0.0  # The net energy of the part of the slot that has passed.
+
+
+class Structure(NamedTuple):
+    """What never changes in a device's part of the node's problem. Its variables v are in kWh."""
+
+    net: sparse.spmatrix  # net @ v is what the device adds to the home's net energy in each step.
+    rows: sparse.spmatrix  # Constrained by `Terms.lower` and `Terms.upper`.
+
+
+class Terms(NamedTuple):
+    """The device costs linear @ v + curvature @ v**2 / 2, with lower <= rows @ v <= upper."""
+
+    linear: Vector
+    curvature: Vector
+    lower: Vector
+    upper: Vector
+
+
+class Device(Model):
+    """An owner's settings for something that can shift a home's net energy, and its physics.
+
+    A device's `energy` is always what it adds to the home's net energy.
+    """
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def structure(self, steps: int) -> Structure: ...
+
+    @abstractmethod
+    def terms(self, outlook: Outlook) -> Terms: ...
+
+    @abstractmethod
+    def reach(self, outlook: Outlook) -> tuple[Vector, Vector]:
+        """The least and the most energy in each step, taken by itself."""
+
+    @abstractmethod
+    def private_cost(self, energy: Vector, hours: Vector) -> float:
+        """The owner's private cost of a schedule."""
+
+    @abstractmethod
+    def setpoint(self, energy: float, outlook: Outlook) -> float | None:
+        """The setting that gives the first step's energy; `None` to leave the device alone."""
+
+    def runnable(self, energy: Vector, outlook: Outlook) -> Vector:
+        """The nearest schedule that the device can really run. A solver is only nearly exact."""
+        least, most = self.reach(outlook)
+        return energy.clip(least, most)
+
+    def tighten(self, values: Vector, terms: Terms, tolerance: float) -> bool:
+        """If the convex model's solution is not physical, forbid that in `terms`, and say so."""
+        return False

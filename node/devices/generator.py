@@ -1,0 +1,40 @@
+"""A dispatchable generator."""
+
+from typing import Self
+
+from pydantic import model_validator
+
+from node.devices.device import Outlook
+from node.devices.simple import SimpleDevice
+from protocol.model import Charge, Price, Size, Vector
+
+
+class Generator(SimpleDevice):
+    """g kWh in h hours cost `cost * g + slope * g**2 / (2 h)`. Its energy is -g."""
+
+    name = "generator"
+
+    max_kw: Size
+    min_kw: Size = 0.0
+    cost: Price
+    slope: Charge = 0.0
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min_kw > self.max_kw:
+            raise ValueError(f"min_kw ({self.min_kw:g}) is above max_kw ({self.max_kw:g})")
+        return self
+
+    @property
+    def worth(self) -> float:
+        return self.cost
+
+    @property
+    def steepness(self) -> float:
+        return self.slope
+
+    def reach(self, outlook: Outlook) -> tuple[Vector, Vector]:
+        return -self.max_kw * outlook.hours, -self.min_kw * outlook.hours
+
+    def setpoint(self, energy: float, outlook: Outlook) -> float:
+        return -energy / float(outlook.hours[0])

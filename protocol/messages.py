@@ -1,0 +1,212 @@
+"""Every message, by who sends it to whom. docs/protocol.md gives their meaning."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import ConfigDict, Field
+
+from protocol.charter import MAX_STEPS, Charter
+from protocol.evidence import Count, MicroPrice, Reading, Slot, Trade, Wh
+from protocol.model import Model, Name
+from protocol.signing import Signature
+
+MAX_ORDERS = 64
+MAX_TRADES = 1000
+
+Steps = Annotated[list[Annotated[float, Field(ge=-1e12, le=1e12)]], Field(max_length=MAX_STEPS)]
+Weight = Annotated[float, Field(ge=0, le=1e7)]
+
+
+class Message(Model):
+    # A later release may add fields, and an older peer reads past them.
+    model_config = ConfigDict(extra="ignore")
+
+    kind: ClassVar[str]
+    reliable: ClassVar[bool] = False  # Sent with QoS 1. A late round is worthless, so rounds go with QoS 0.
+    retained: ClassVar[bool] = False
+
+    version: Literal[1] = 1
+
+    @property
+    def route(self) -> tuple[str, ...]:
+        """The topic's levels between the community and the kind."""
+        raise TypeError("a bare Message has no route")
+
+
+class ToAll(Message):
+    """From the coordinator."""
+
+    @property
+    def route(self) -> tuple[str, ...]:
+        return ("all",)
+
+
+class ToMember(Message):
+    """From the coordinator."""
+
+    member: Name
+
+    @property
+    def route(self) -> tuple[str, ...]:
+        return ("to", self.member)
+
+
+class FromMember(Message):
+    """To the coordinator."""
+
+    member: Name
+
+    @property
+    def route(self) -> tuple[str, ...]:
+        return ("from", self.member)
+
+
+class ToPeer(Message):
+    member: Name
+    partner: Name
+
+    @property
+    def route(self) -> tuple[str, ...]:
+        return ("peer", self.partner, self.member)
+
+
+class Announcement(ToAll):
+    kind = "charter"
+    reliable = retained = True
+
+    charter: Charter
+
+
+class Call(ToAll):
+    """A round of the community's negotiation."""
+
+    kind = "call"
+
+    slot: Slot
+    negotiation: Count
+    round: Count
+    price: Steps
+    correction: Steps  # Per unit of weight.
+    rho: Steps  # For a weight of 1.
+    everyone: bool = False  # Even those with nothing to move answer.
+    missing: tuple[Name, ...] = ()  # And so do these, whose answer has not arrived.
+
+
+class Proposal(FromMember):
+    kind = "proposal"
+
+    slot: Slot
+    negotiation: Count
+    round: Count
+    net_kwh: Steps
+    weight: Weight  # The share of each correction that this node takes on; 0 if it has nothing to move.
+
+
+class Close(ToAll):
+    """The negotiation is over, and each node runs its last answer."""
+
+    kind = "close"
+
+    slot: Slot
+    negotiation: Count
+    price: Steps
+
+
+class Order(Model):
+    side: Literal["buy", "sell"]
+    energy_wh: Wh
+    price: MicroPrice
+
+
+class Orders(FromMember):
+    kind = "orders"
+    reliable = True
+
+    slot: Slot
+    revision: Count = 0
+    orders: tuple[Order, ...] = Field(max_length=MAX_ORDERS)
+
+
+class Clearing(ToAll):
+    kind = "clearing"
+    reliable = True
+
+    slot: Slot
+    price: MicroPrice | None
+    volume_wh: Count
+    demand_wh: Count  # Bid at the utility's price or above: energy that is wanted come what may.
+    supply_wh: Count  # Asked at the utility's price or below.
+
+
+class Award(ToMember):
+    kind = "award"
+    reliable = True
+
+    slot: Slot
+    bought_wh: Count
+    sold_wh: Count
+    price: MicroPrice
+
+
+class Refusal(ToMember):
+    kind = "refusal"
+    reliable = True
+
+    slot: Slot
+    reason: str = Field(max_length=300)
+
+
+class Offer(ToPeer):
+    """A round on one link. Empty lists mean that the sender sits this negotiation out."""
+
+    kind = "offer"
+
+    slot: Slot
+    negotiation: Count
+    round: Count
+    energy_kwh: Steps  # What the sender would buy from the partner; negative to sell.
+    price: Steps  # What that energy is worth to the sender at the margin.
+    weight: Weight
+    settled: bool = False  # The link closes on a round in which both sides say so.
+
+
+class Deal(ToPeer):
+    """A trade with the sender's signature, and with both once it is agreed."""
+
+    kind = "deal"
+    reliable = True
+
+    trade: Trade
+
+
+class Filing(FromMember):
+    """All that a node holds for a slot. It is sent again until a receipt bears its revision."""
+
+    kind = "filing"
+    reliable = True
+
+    slot: Slot
+    revision: Count = 0
+    reading: Reading | None = None
+    trades: tuple[Trade, ...] = Field((), max_length=MAX_TRADES)
+
+
+class Receipt(ToMember):
+    """A filing is in the ledger. `record`, `hash` and `signature` commit the coordinator to its history."""
+
+    kind = "receipt"
+    reliable = True
+
+    slot: Slot
+    revision: Count
+    record: Count
+    hash: str = Field(pattern=r"^[0-9a-f]{64}$")
+    signature: Signature
+    amount: int  # All that the member pays for the slot, in millionths.
+    utility_only: int  # What the utility would charge for the same reading.
+
+
+KINDS: dict[str, type[Message]] = {
+    message.kind: message
+    for family in (ToAll, ToMember, FromMember, ToPeer)
+    for message in family.__subclasses__()
+}

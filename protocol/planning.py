@@ -1,0 +1,44 @@
+"""The prices that plans are made with. Nodes and coordinator each derive them from the charter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocol.charter import Charter
+from protocol.model import Vector
+
+
+@dataclass(frozen=True)
+class PlanningPrices:
+    """A member pays `fee` on all that it imports, and the community pays `buy` on its net imports."""
+
+    buy: Vector
+    sell: Vector
+    fee: Vector
+    scale: float  # The size of the price differences that matter; it makes every tolerance relative.
+
+
+def planning_prices(charter: Charter, slot: int) -> PlanningPrices:
+    buy, sell = charter.prices.over(slot, charter.steps)
+    # Beyond the spread nothing is traded locally, and the problem would stop being convex.
+    fee = np.minimum(charter.tariff.local_fee, buy - sell)
+    scale = float(np.mean(buy - sell) + np.std(buy)) or float(np.mean(np.abs(buy))) or 1.0
+    scale = max(scale, 0.05 * float(np.mean(np.abs(buy))))
+    buy = buy - fee + (0.0 if charter.mechanism == "auction" else charter.grid.import_penalty)
+    # A plan has many equal optima, and one that puts off charging loses it to the next cloud. Making
+    # later exchange with the utility a little better breaks ties towards storing and using energy sooner.
+    hours = np.arange(charter.steps) * charter.calendar.slot_hours
+    tilt = np.minimum(charter.pace.tilt_per_hour * hours, 0.25) * (buy - sell).min()
+    return PlanningPrices(buy - tilt, sell + tilt, fee, scale)
+
+
+def shifted(values: Vector, slots: int, slots_per_day: int) -> Vector:
+    """A plan's last axis, moved on by some slots. The new end repeats the same hours a day before."""
+    steps = values.shape[-1]
+    index = np.arange(slots, steps + slots)
+    beyond = index >= steps
+    if steps >= slots_per_day:
+        index[beyond] = steps - slots_per_day + (index[beyond] - steps) % slots_per_day
+    else:
+        index[beyond] = steps - 1
+    return values[..., index]
