@@ -10,6 +10,7 @@ NaN leaves a gap. Times are drawn as the clocks of their own zone show them. Put
 import datetime as dt
 import html
 import math
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -26,7 +27,7 @@ PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, RED, INK, GREY)
 # A colour means the same on every page.
 LOCAL, UTILITY, EXPORT, SOLAR, BATTERY, LOAD, TROUBLE = GREEN, BLUE, SKY, ORANGE, PINK, INK, RED
 
-_LONGEST_LABEL = 22
+_LABEL_WIDTH = 20
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,10 @@ class Series:
 def plain(text: object) -> str:
     """Text that plotly will show letter for letter."""
     return html.escape(str(text), quote=False).replace("%{", "&#37;{")
+
+
+def gain_colour(gain: float) -> str:
+    return LOCAL if gain >= 0 else TROUBLE
 
 
 def line(
@@ -81,7 +86,7 @@ def line(
         traces.append(trace)
     y_axis = _axis(y_title, hoverformat=f",.{digits}f")
     if log_y:
-        y_axis |= {"type": "log", "exponentformat": "power", "hoverformat": ".2e"}
+        y_axis |= {"type": "log", "exponentformat": "power", "minorloglabels": "none", "hoverformat": ".2e"}
     x_axis = _axis(x_title, showgrid=False, type=_axis_type(shared))
     return _figure(traces, xaxis=x_axis, yaxis=y_axis, hovermode="x unified")
 
@@ -139,7 +144,8 @@ def bar(
     }
     if horizontal:
         category_axis["autorange"] = "reversed"
-        layout["height"] = 110 + len(labels) * (24 if stacked else 10 + 14 * len(series))
+        row = 24 if stacked else 10 + 14 * len(series)
+        layout["height"] = 110 + len(labels) * max(row, 34 if category_axis.get("labelalias") else 0)
     return _figure(traces, **layout)
 
 
@@ -234,9 +240,15 @@ def _axis_type(points: Sequence[Any]) -> str:
 
 
 def _short_labels(names: Sequence[Any]) -> dict[str, Any]:
-    half = _LONGEST_LABEL // 2
-    long = (name for name in map(str, names) if len(name) > _LONGEST_LABEL)
-    return {"labelalias": {plain(name): plain(f"{name[:half]}…{name[1 - half :]}") for name in long}}
+    """Long names take two lines. Longer ones lose their middle, since names often differ at the end."""
+    aliases = {}
+    for name in map(str, names):
+        if len(name) > _LABEL_WIDTH:
+            lines = textwrap.wrap(name, _LABEL_WIDTH)
+            if len(lines) > 2:
+                lines = [name[:_LABEL_WIDTH], f"…{name[_LABEL_WIDTH:][1 - _LABEL_WIDTH :]}"]
+            aliases[plain(name)] = "<br>".join(map(plain, lines))
+    return {"labelalias": aliases}
 
 
 def _positions(points: Sequence[Any]) -> list[Any]:

@@ -80,6 +80,11 @@ def render_page(
     return HTMLResponse(page, status_code)
 
 
+def render_fragment(template: str, lang: Language, /, **values: Any) -> str:
+    """A template that is not a whole page."""
+    return _environment(lang.code).get_template(template).render(**values)
+
+
 def language_of(request: "Request") -> Language:
     """By `?language=`, else by the visitor's last choice, else by the browser's setting."""
     wishes = (
