@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -65,15 +65,26 @@ class Proposal:
 
 
 @dataclass(frozen=True)
+class Note:
+    """Something that the analyst should know. The wording stands apart from its values, for translation."""
+
+    wording: str
+    values: Mapping[str, str] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return self.wording.format(**self.values)
+
+
+@dataclass(frozen=True)
 class Study:
-    """Each month's allocation, and in `units` each unit's total. `notes` are for the analyst to read."""
+    """Each month's allocation, and in `units` each unit's total."""
 
     months: tuple[Allocation, ...]
     units: tuple[Credit, ...]
     decimals: int
     budget: Budget | None = None
     proposal: Proposal | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def allocatable_mwh(self) -> float:
@@ -98,7 +109,7 @@ def run_study(
     uncertainty: Uncertainty | None = None,
     proposed: Mapping[str | None, Sequence[Plant]] | None = None,
     decimals: int = PERCENT_DECIMALS,
-    notes: Sequence[str] = (),
+    notes: Sequence[Note] = (),
 ) -> Study:
     """`proposed` holds new plants by month name. They enter `Study.proposal`, and nothing else."""
     if not months or len({month.name for month in months}) < len(months):
@@ -172,8 +183,8 @@ def _total_by_unit(months: Sequence[Allocation], decimals: int) -> tuple[Credit,
         for credit in month.units:
             by_unit[credit.unit].append(credit)
 
-    def total(name: str, field: str) -> float:
-        return math.fsum(getattr(credit, field) for credit in by_unit[name])
+    def total(name: str, column: str) -> float:
+        return math.fsum(getattr(credit, column) for credit in by_unit[name])
 
     def mean_saving(name: str) -> float:
         credits = by_unit[name]
@@ -198,13 +209,13 @@ def _total_by_unit(months: Sequence[Allocation], decimals: int) -> tuple[Credit,
             unit=name,
             saving_per_mwh=mean_saving(name),
             percent=percent[name],
-            **{field: total(name, field) for field in summed},
+            **{column: total(name, column) for column in summed},
         )
         for name in by_unit
     )
 
 
-def _remarks(months: Sequence[Allocation]) -> list[str]:
+def _remarks(months: Sequence[Allocation]) -> list[Note]:
     remarks = {
         "Plain pro rata would give SPE energy to units of 3 MW or less{when}. "
         "The comparison holds them to the other energy, and spreads the rest over the larger units.": [
@@ -222,6 +233,6 @@ def _remarks(months: Sequence[Allocation]) -> list[str]:
     }
 
     def when(found: Sequence[Allocation]) -> str:
-        return "" if len(months) == 1 else " in " + ", ".join(str(month.month) for month in found)
+        return "" if len(months) == 1 else f" ({', '.join(str(month.month) for month in found)})"
 
-    return [text.format(when=when(found)) for text, found in remarks.items() if found]
+    return [Note(text, {"when": when(found)}) for text, found in remarks.items() if found]

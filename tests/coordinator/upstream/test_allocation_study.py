@@ -19,7 +19,7 @@ def test_months_are_solved_apart_and_totalled():
         ("good", 150, 50),
         ("poor", 100, 33.3333),
     ]
-    assert any("left over in 2020-02:" in note for note in study.notes)
+    assert any("left over (2020-02):" in str(note) for note in study.notes)
 
 
 def test_a_proposed_plant_is_worth_what_it_adds():

@@ -1,0 +1,137 @@
+"""The allocation's pages: upload the tables, see the charts, download the declaration."""
+
+import mimetypes
+import re
+import secrets
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Form, HTTPException, Request, Response, UploadFile
+from fastapi.responses import RedirectResponse
+
+from feira.allocation import Uncertainty, allocate, write_allocation, write_allocation_template
+from feira.web.allocation_report import describe
+from feira.web.jobs import run_job
+from feira.web.language import LANGUAGES, get_language
+from feira.web.page import language_of, render_page
+from protocol.errors import InputError
+
+SECONDS = 120
+RESULTS_KEPT = 4
+DOWNLOADS = ("declaration.xlsx", "declaration.csv", "report.html")
+
+router = APIRouter(prefix="/allocation")
+
+
+@dataclass(frozen=True)
+class Result:
+    views: dict[str, dict[str, Any]]  # By language.
+    files: dict[str, bytes]
+
+
+@router.get("")
+def form(request: Request) -> Response:
+    return _form(request)
+
+
+@router.post("")
+async def solve(
+    request: Request,
+    plants: UploadFile,
+    units: UploadFile | None = None,
+    proposed: UploadFile | None = None,
+    budget: Annotated[bool, Form()] = False,
+    draws: Annotated[int, Form()] = 100,
+    spread: Annotated[float, Form()] = 2,
+    seed: Annotated[int, Form()] = 0,
+    decimals: Annotated[int, Form()] = 4,
+) -> Response:
+    # The folder is ours and not the worker's, so that it goes even if the worker is stopped.
+    with tempfile.TemporaryDirectory(prefix="feira-") as name:
+        folder = Path(name)
+        try:
+            options: dict[str, Any] = {"decimals": decimals}
+            for role, upload in {"plants": plants, "units": units, "proposed": proposed}.items():
+                if upload and upload.filename:
+                    options[role] = await _save(upload, folder / role)
+            if "plants" not in options:
+                raise InputError("the plants' table is missing", remedy="Choose a file.")
+            options.setdefault("units", options["plants"])
+            options["uncertainty"] = Uncertainty(draws, spread, seed) if budget else None
+            result = await run_job(_compute, options, folder, language_of(request).code, seconds=SECONDS)
+        except InputError as error:
+            file = Path(error.file).name if error.file else None
+            shown = InputError(error.cause, file=file, line=error.line, remedy=error.remedy)
+            return _form(request, str(shown))
+    results, key = _results(request), secrets.token_hex(8)
+    results[key] = result
+    if len(results) > RESULTS_KEPT:
+        del results[next(iter(results))]
+    return RedirectResponse(f"/allocation/results/{key}", 303)
+
+
+@router.get("/template.xlsx")
+def template(request: Request) -> Response:
+    with tempfile.TemporaryDirectory(prefix="feira-") as folder:
+        path = Path(folder) / "allocation.xlsx"
+        write_allocation_template(path, language=language_of(request).code)
+        return _attachment(path.name, path.read_bytes())
+
+
+@router.get("/results/{key}")
+def show(request: Request, key: str) -> Response:
+    view = _find(request, key).views[language_of(request).code]
+    return render_page(request, "allocation_report.html", address=f"/allocation/results/{key}", **view)
+
+
+@router.get("/results/{key}/{name}")
+def download(request: Request, key: str, name: str) -> Response:
+    if name not in DOWNLOADS:
+        raise HTTPException(404)
+    return _attachment(name, _find(request, key).files[name])
+
+
+def _compute(options: dict[str, Any], folder: Path, language: str) -> Result:
+    study = allocate(**options)
+    write_allocation(study, folder, language=language)
+    return Result(
+        views={code: describe(study, get_language(code)) for code in LANGUAGES},
+        files={name: (folder / name).read_bytes() for name in DOWNLOADS},
+    )
+
+
+async def _save(upload: UploadFile, folder: Path) -> Path:
+    """Under the analyst's own name for it, as far as that is safe, since messages quote the name."""
+    folder.mkdir()
+    path = folder / (re.sub(r"[^\w .()-]", "_", upload.filename or "")[-60:].strip(". ") or "table")
+    path.write_bytes(await upload.read())
+    return path
+
+
+def _form(request: Request, error: str = "") -> Response:
+    return render_page(
+        request, "allocation.html", charts=False, error=error, status_code=400 if error else 200
+    )
+
+
+def _results(request: Request) -> dict[str, Result]:
+    if not hasattr(request.app.state, "allocations"):
+        request.app.state.allocations = {}
+    results: dict[str, Result] = request.app.state.allocations
+    return results
+
+
+def _find(request: Request, key: str) -> Result:
+    if (result := _results(request).get(key)) is None:
+        gone = language_of(request).text("This result is no longer kept. Upload the tables again.")
+        raise HTTPException(404, gone)
+    return result
+
+
+def _attachment(name: str, content: bytes) -> Response:
+    kind = mimetypes.guess_type(name)[0] or "application/octet-stream"
+    return Response(
+        content, media_type=kind, headers={"Content-Disposition": f'attachment; filename="{name}"'}
+    )
