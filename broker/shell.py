@@ -75,12 +75,10 @@ class Shell:
         try:
             self._ration(topic, now)
             message = wire.unseal(charter, topic, payload) if isinstance(payload, bytes) else payload
-            answers = self.party.receive(message, now)
+            self.send(self.party.receive(message, now))
         except Dropped as drop:
             self.dropped[drop.reason] += 1
             self.party.note_drop(topics.sender_of(charter.id, topic), drop.reason, now)
-            return
-        self.send(answers)
         if self._sleeper and self.party.wake_at < self._alarm:
             self._sleeper.cancel()
 

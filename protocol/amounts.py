@@ -1,6 +1,6 @@
 """Energy and money as integers, and how to divide them without losing any."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TypeVar
 
 MICRO = 1_000_000
@@ -39,16 +39,3 @@ def round_together(numerators: Mapping[Key, int], denominator: int) -> dict[Key,
         for key in sorted(numerators, key=lambda key: (-(numerators[key] % denominator), key))[:odd]:
             shares[key] += 1
     return shares
-
-
-def pair_off(sold: Mapping[str, int], bought: Mapping[str, int]) -> Iterator[tuple[str, str, int]]:
-    """Name a seller and a buyer for every unit, with fewer pairs than parties. The totals are equal."""
-    buyers = iter(sorted(item for item in bought.items() if item[1]))
-    buyer, wanted = "", 0
-    for seller, left in sorted(sold.items()):
-        while left:
-            if not wanted:
-                buyer, wanted = next(buyers)
-            amount = min(left, wanted)
-            yield seller, buyer, amount
-            left, wanted = left - amount, wanted - amount

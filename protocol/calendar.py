@@ -35,7 +35,10 @@ class Calendar:
         assert offset is not None
         return int(offset.total_seconds())
 
+    def wall_slot(self, slot: int) -> int:
+        """A slot's number on the wall clock: divide by `slots_per_day` for its local day and time."""
+        return (slot + self._offset(slot)) // self.slot_seconds
+
     def _wall_slots(self, first: int, count: int) -> NDArray[np.int64]:
-        """Each slot's number on the wall clock: divide by `slots_per_day` for its local day and time."""
         slots = range(first, first + count * self.slot_seconds, self.slot_seconds)
-        return np.array([(slot + self._offset(slot)) // self.slot_seconds for slot in slots], dtype=np.int64)
+        return np.array([self.wall_slot(slot) for slot in slots], dtype=np.int64)

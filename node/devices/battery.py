@@ -63,16 +63,16 @@ class Battery(Device):
         lower[3, 0] = upper[3, 0] = stored
         return Terms(linear, np.zeros(3 * steps), lower.ravel(), upper.ravel())
 
-    def tighten(self, values: Vector, terms: Terms, tolerance: float) -> bool:
+    def tightened(self, values: Vector, terms: Terms, tolerance: float) -> Terms | None:
         # At negative prices the convex model burns energy by charging and discharging at once.
         charged, discharged, _ = values.reshape(3, -1)
         both = np.minimum(charged, discharged) * (1 - self.efficiency) > tolerance
         if not both.any():
-            return False
+            return None
         filling = charged * self.one_way > discharged / self.one_way + tolerance
-        upper = terms.upper.reshape(4, -1)
+        upper = terms.upper.reshape(4, -1).copy()
         upper[0, both & ~filling] = upper[1, both & filling] = 0.0
-        return True
+        return terms._replace(upper=upper.ravel())
 
     def reach(self, outlook: Outlook) -> tuple[Vector, Vector]:
         most = np.minimum(self.power_kw * outlook.hours, self.capacity_kwh / self.one_way)

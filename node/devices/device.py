@@ -67,6 +67,6 @@ class Device(Model):
         least, most = self.reach(outlook)
         return energy.clip(least, most)
 
-    def tighten(self, values: Vector, terms: Terms, tolerance: float) -> bool:
-        """If the convex model's solution is not physical, forbid that in `terms`, and say so."""
-        return False
+    def tightened(self, values: Vector, terms: Terms, tolerance: float) -> Terms | None:
+        """If the convex model's solution is not physical, terms that forbid it."""
+        return None

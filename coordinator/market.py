@@ -1,0 +1,122 @@
+"""The coordinator, as a state machine. `broker.shell.Shell` runs it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from coordinator.attendance import Attendance, Presence
+from coordinator.auctioneer import Auctioneer
+from coordinator.desk import Desk
+from coordinator.floor import Floor, Prospect
+from coordinator.ledger import Ledger
+from coordinator.negotiation import Negotiation
+from coordinator.settlement import Settlement
+from protocol.charter import Charter
+from protocol.errors import Dropped
+from protocol.messages import Announcement, Filing, FromMember, Message
+from protocol.model import Vector
+from protocol.signing import Signer
+
+# A healthy network causes these, so they are counted and flag nobody.
+_HARMLESS = ("stale", "replayed", "busy")
+# Anyone can forge a message in a member's name, so that alone must not cost the member its turn.
+_EXCLUDING = ("malformed", "non-finite", "beyond its connection", "flooding")
+
+
+@dataclass(frozen=True)
+class MemberStatus:
+    presence: Presence
+    last_heard: float | None
+    flags: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Status:
+    """A snapshot that shares nothing mutable with the market, so another thread may read it."""
+
+    now: float
+    charter: Charter
+    prospect: Prospect | None  # None under p2p, where the coordinator sees no plans.
+    members: dict[str, MemberStatus]
+    unsettled: dict[int, int]  # Slots with filings that are not yet in the ledger, and how many.
+    ledger_error: str | None
+    dropped: dict[str, int]
+
+
+class Market:
+    """`on_negotiated` is given each negotiation's outcome and scarcity price; `on_settled`, each slot's."""
+
+    def __init__(
+        self,
+        charter: Charter,
+        signer: Signer,
+        ledger: Ledger,
+        *,
+        on_negotiated: Callable[[Prospect, Vector], None] = lambda prospect, scarcity: None,
+        on_settled: Callable[[int, Settlement], None] = lambda slot, settlement: None,
+    ) -> None:
+        self.charter, self.signer, self._ledger = charter, signer, ledger
+        self._on_negotiated = on_negotiated
+        self.attendance = Attendance()
+        self.desk = Desk(
+            charter, ledger, lambda slot: self.floor.local_price(slot), self.attendance.flag, on_settled
+        )
+        self.floor = self._make_floor()
+        self.amend(charter)
+
+    def amend(self, charter: Charter) -> list[Message]:
+        """Take up a charter, with its members and keys. Returns the announcement that tells the nodes."""
+        self._ledger.register({member.id: member.key for member in charter.members})
+        old, self.charter = self.charter, charter
+        self.desk.charter = self.floor.charter = charter
+        if (charter.mechanism, charter.steps, charter.pace) != (old.mechanism, old.steps, old.pace):
+            self.floor = self._make_floor()
+        return [Announcement(charter=charter)]
+
+    @property
+    def wake_at(self) -> float:
+        return min(self.floor.wake_at, self.desk.wake_at)
+
+    def tick(self, now: float) -> list[Message]:
+        messages = self.floor.tick(now) if now >= self.floor.wake_at else []
+        return messages + (self.desk.tick(now) if now >= self.desk.wake_at else [])
+
+    def receive(self, message: Message, now: float) -> list[Message]:
+        if not isinstance(message, FromMember) or message.member not in self.charter.roster:
+            raise Dropped("unexpected")
+        answers = (
+            self.desk.receive(message, now)
+            if isinstance(message, Filing)
+            else self.floor.receive(message, now)
+        )
+        self.attendance.last_heard[message.member] = now
+        return answers
+
+    def note_drop(self, sender: str | None, reason: str, now: float) -> None:
+        self.attendance.dropped[reason] += 1
+        if sender in self.charter.roster and reason not in _HARMLESS:
+            self.attendance.flag(sender, reason, now)
+            if reason in _EXCLUDING:
+                self.floor.exclude(sender, now)
+
+    def status(self, now: float) -> Status:
+        """Call it from the market's own thread."""
+        charter, attendance = self.charter, self.attendance
+        every = charter.beat_seconds if charter.mechanism == "community" else charter.calendar.slot_seconds
+        members = {
+            member: MemberStatus(
+                attendance.presence(member, now, every + charter.pace.grace_seconds),
+                attendance.last_heard.get(member),
+                attendance.flags(member, now),
+            )
+            for member in charter.roster
+        }
+        unsettled = {slot: len(held.revisions) for slot, held in sorted(self.desk.open.items())}
+        error = str(self.desk.error) if self.desk.error else None
+        return Status(now, charter, self.floor.prospect, members, unsettled, error, dict(attendance.dropped))
+
+    def _make_floor(self) -> Floor:
+        if self.charter.mechanism == "community":
+            return Negotiation(self.charter, self.desk.record_trades, self._on_negotiated)
+        if self.charter.mechanism == "auction":
+            return Auctioneer(self.charter, self.desk.record_trades, self.attendance.flag)
+        return Floor(self.charter)

@@ -1,0 +1,184 @@
+"""Chairs the community's negotiations: one at each beat, in rounds with deadlines."""
+
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from coordinator.floor import Floor, Prospect, match
+from coordinator.sharing import Sharing
+from protocol.amounts import to_micro, to_wh
+from protocol.charter import Charter
+from protocol.errors import Dropped
+from protocol.evidence import Trade
+from protocol.messages import Call, Close, Message, Order, Proposal
+from protocol.model import MAX_KW, Vector
+
+PATIENCE = 3  # A node that misses this many rounds running is not waited for until it is heard again.
+PRICED_SLOTS = 2016  # How many slots' prices are remembered for readings that come late.
+
+
+class Negotiation(Floor):
+    """A late node keeps its last answer, and a silent one is left out. `closed` hears of each outcome."""
+
+    def __init__(
+        self,
+        charter: Charter,
+        record: Callable[[int, list[Trade]], bool],
+        closed: Callable[[Prospect, Vector], None] = lambda prospect, scarcity: None,
+    ) -> None:
+        super().__init__(charter)
+        self._record, self._closed = record, closed
+        self._beat = (0, 0)
+        self._sharing: Sharing | None = None
+        self._open = False
+        self._awaited: set[str] = set()
+        self._misses: Counter[str] = Counter()
+        self._priced: dict[int, list[tuple[int, float]]] = {}  # By slot: from when, and the price.
+        self.wake_at = 0.0
+
+    def tick(self, now: float) -> list[Message]:
+        if self._open:
+            self._misses.update(self._awaited)
+            return self._end_round(now)
+        beat = self.charter.beat_at(now)
+        start, self.wake_at = self.charter.beat_span(*beat)
+        self._deadline = start + self.charter.pace.negotiation_seconds
+        # After a restart some nodes may have answered this beat's first rounds, so we wait for the next.
+        if beat <= self._beat or now >= (
+            self._deadline if self._sharing else start + self.charter.pace.round_seconds
+        ):
+            return []
+        self._beat, self._open, self._round = beat, True, 0
+        self._sharing = Sharing(self.charter, beat[0], self._sharing)
+        self._answers: dict[str, Vector] = {}
+        self._rounds: dict[str, int] = {}
+        self._weights: dict[str, float] = {}
+        self._moves: dict[str, Vector] = {}
+        self._residuals: list[float] = []
+        self._went_negative = False
+        return self._call(now)
+
+    def receive(self, message: Message, now: float) -> list[Message]:
+        if not isinstance(message, Proposal):
+            raise Dropped("unexpected")
+        charter, member = self.charter, message.member
+        if (message.slot, message.negotiation) != self._beat or message.round > self._round:
+            raise Dropped("stale")
+        if message.round <= self._rounds.get(member, -1):
+            raise Dropped("replayed")
+        if len(message.net_kwh) not in (0, charter.steps):
+            raise Dropped("malformed")
+        net = np.array(message.net_kwh) if message.net_kwh else np.zeros(charter.steps)
+        most = (charter.roster[member].connection_kw or MAX_KW) * charter.calendar.slot_hours
+        if np.abs(net).max() > 1.001 * most or message.weight > 4 * most:
+            raise Dropped("beyond its connection")
+
+        self._rounds[member] = message.round
+        del self._misses[member]
+        if not self._open:
+            return []
+        if message.weight:
+            self._weights[member] = message.weight
+            # A first answer may have come from anywhere, so it counts as a large move.
+            self._moves[member] = (
+                net - self._answers[member] if member in self._answers else np.full_like(net, message.weight)
+            )
+        else:
+            self._weights.pop(member, None)
+        self._answers[member] = net
+        if message.round == self._round and member in self._awaited:
+            self._awaited.remove(member)
+            if not self._awaited:
+                return self._end_round(now)
+        return []
+
+    def exclude(self, member: str, now: float) -> None:
+        self._misses[member] = PATIENCE
+        if self._open and member in self._awaited:
+            self._awaited.remove(member)
+            if not self._awaited:
+                self.wake_at = now
+
+    def local_price(self, slot: int) -> int | None:
+        """Each negotiation's price counts for as long as it was in force, so the last cannot swing it."""
+        if slot not in self._priced:
+            return None
+        starts, prices = zip(*self._priced[slot], strict=True)
+        seconds = np.diff([*starts, slot + self.charter.calendar.slot_seconds])
+        return to_micro(float(np.average(prices, weights=seconds)))
+
+    def _call(self, now: float) -> list[Message]:
+        assert self._sharing
+        sharing, roster = self._sharing, self.charter.roster
+        negative = bool(sharing.price.min() < 0)
+        everyone = self._round == 0 or (negative and not self._went_negative)
+        self._went_negative |= negative
+        missing = (
+            ()
+            if everyone or len(self._answers) >= len(roster)
+            else tuple(m for m in roster if m not in self._answers)
+        )
+        asked = roster if everyone else [*self._weights, *missing]
+        self._awaited = {member for member in asked if self._misses[member] < PATIENCE}
+        self.wake_at = min(now + self.charter.pace.round_seconds, self._deadline)
+        call = Call(
+            slot=self._beat[0],
+            negotiation=self._beat[1],
+            round=self._round,
+            price=sharing.price.round(10).tolist(),
+            correction=sharing.correction.round(8).tolist(),
+            rho=sharing.rho.tolist(),
+            everyone=everyone,
+            missing=missing,
+        )
+        return [call]
+
+    def _end_round(self, now: float) -> list[Message]:
+        assert self._sharing
+        pace, still = self.charter.pace, np.zeros(self.charter.steps)
+        # Sums run in member order, so that the order of arrival changes nothing.
+        total = sum((self._answers[member] for member in sorted(self._answers)), still)
+        movers = sorted(self._weights)
+        weights = np.array([self._weights[member] for member in movers])
+        moves = np.array([self._moves.pop(member, still) for member in movers])
+        residual = self._sharing.step(total, weights, moves)
+        self._residuals.append(residual)
+        may_curtail = self._sharing.price.min() < 0 and not self._went_negative
+        agreed = residual <= pace.tolerance and not may_curtail and not self._awaited
+        if agreed or self._round + 1 >= pace.max_rounds or now >= self._deadline:
+            return self._close()
+        self._round += 1
+        return self._call(now)
+
+    def _close(self) -> list[Message]:
+        assert self._sharing
+        charter, slot, price = self.charter, self._beat[0], self._sharing.price
+        start, end = charter.beat_span(*self._beat)
+        self._open, self.wake_at = False, end
+        self.prospect = Prospect(slot, price, dict(sorted(self._answers.items())), self._residuals)
+        self._closed(self.prospect, self._sharing.scarcity)
+        if self._answers:
+            # Scarcity steers the plan, but money changes hands within the tariff.
+            buy, sell = charter.prices.at(slot)
+            self._priced.setdefault(slot, []).append(
+                (start, max(min(price[0], buy - charter.tariff.local_fee), sell))
+            )
+            if len(self._priced) > PRICED_SLOTS:
+                del self._priced[next(iter(self._priced))]
+        if charter.settlement == "contract" and end == slot + charter.calendar.slot_seconds and self._answers:
+            planned = {member: float(net[0]) for member, net in self._answers.items()}
+            self._record(slot, contracts(charter, slot, planned, self.local_price(slot) or 0))
+        return [Close(slot=slot, negotiation=self._beat[1], price=price.round(10).tolist())]
+
+
+def contracts(charter: Charter, slot: int, planned_kwh: dict[str, float], price: int) -> list[Trade]:
+    """Under the contract rule, planned exports and imports become trades, pro rata."""
+    buy, sell = charter.prices.at(slot)
+    if buy - charter.tariff.local_fee < sell:
+        return []
+    orders = {
+        member: (Order(side="buy" if kwh > 0 else "sell", energy_wh=to_wh(abs(kwh)), price=price),)
+        for member, kwh in planned_kwh.items()
+    }
+    return match(slot, orders)

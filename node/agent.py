@@ -1,0 +1,116 @@
+"""The agent: one member's whole behaviour, as a state machine. `broker.shell.Shell` runs it."""
+
+import logging
+import math
+
+from node.bidding import AuctionTrader
+from node.community import CommunityTrader
+from node.deals import Deals
+from node.home import Home
+from node.household import Household, Preferences
+from node.outbox import Outbox
+from node.peers import PeerTrader
+from node.store import Store
+from node.trader import Trader
+from protocol.charter import Charter
+from protocol.errors import Dropped
+from protocol.evidence import Trade
+from protocol.messages import Announcement, Message, Receipt
+from protocol.signing import Signer
+
+log = logging.getLogger(__name__)
+
+
+class Agent:
+    """Without a `store`, nothing outlives the process. `seed` is for strategies that draw at random."""
+
+    def __init__(
+        self,
+        charter: Charter,
+        member: str,
+        signer: Signer,
+        preferences: Preferences,
+        home: Home,
+        *,
+        store: Store | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.charter, self.member, self.signer = charter, member, signer
+        self.household = Household(charter, preferences, home)
+        self.outbox = Outbox(member, signer, store)
+        self._store, self._seed = store, seed
+        self.trader = self._make_trader()
+        self._next_beat = self._next_filing = 0.0
+        self._metered = 0
+        for row in store.history() if store else ():
+            self.household.history.record(*row)
+
+    @property
+    def wake_at(self) -> float:
+        return min(self._next_beat, self._next_filing, self.trader.wake_at)
+
+    def tick(self, now: float) -> list[Message]:
+        messages = self.trader.tick(now) if now >= self.trader.wake_at else []
+        if now >= min(self._next_beat, self._next_filing):
+            messages += self._file(now)
+        if now >= self._next_beat:
+            beat = self.charter.beat_at(now)
+            self._next_beat = self.charter.beat_span(*beat)[1]
+            messages += self.trader.begin(beat, now)
+        return messages
+
+    def receive(self, message: Message, now: float) -> list[Message]:
+        if isinstance(message, Receipt):
+            self.outbox.take_receipt(message, self.charter)
+            return []
+        if isinstance(message, Announcement):
+            self._adopt(message.charter)
+            return []
+        return self.trader.receive(message, now)
+
+    def note_drop(self, sender: str | None, reason: str, now: float) -> None:
+        log.debug("dropped a message from %s: %s", sender or "the coordinator", reason)
+
+    def _file(self, now: float) -> list[Message]:
+        calendar, pace = self.charter.calendar, self.charter.pace
+        metered = self.household.home.finished(now)
+        self.outbox.add_readings(metered, now)
+        for slot in metered:
+            self._metered = slot.slot
+            if slot.load_kwh is not None and slot.pv_kwh is not None:
+                self.household.history.record(slot.slot, slot.load_kwh, slot.pv_kwh)
+        # A real meter closes a slot with its next report, a little after the hour.
+        begun = calendar.slot_at(now)
+        last = begun - calendar.slot_seconds
+        awaiting = last if self._metered < last and now < begun + pace.grace_seconds else None
+        self._next_filing = math.inf if awaiting is None else now + pace.grace_seconds / 8
+        return self.outbox.due(self.charter, now, awaiting=awaiting)
+
+    def _keep_trade(self, trade: Trade, now: float) -> None:
+        self.outbox.add_trade(trade, now)
+        if self._store:  # A slot's trades come in a burst, which is saved in one write.
+            self._next_filing = min(self._next_filing, now + self.charter.pace.round_seconds)
+
+    def _adopt(self, charter: Charter) -> None:
+        old = self.charter
+        if charter == old:
+            return
+        if charter.revision <= old.revision:
+            raise Dropped("stale")
+        fixed = ("id", "coordinator_key", "timezone", "slot_minutes")
+        if any(getattr(charter, name) != getattr(old, name) for name in fixed):
+            raise Dropped("malformed")
+        if self._store:
+            self._store.keep_charter(charter)
+        self.charter = self.household.charter = charter
+        if (charter.mechanism, charter.steps, charter.pace) != (old.mechanism, old.steps, old.pace):
+            self.trader = self._make_trader()
+
+    def _make_trader(self) -> Trader:
+        if self.charter.mechanism == "auction":
+            return AuctionTrader(self.member, self.household, self._seed)
+        if self.charter.mechanism == "p2p":
+            return PeerTrader(
+                self.member, self.household, Deals(self.member, self.signer, self.household, self._keep_trade)
+            )
+        return CommunityTrader(self.member, self.household)

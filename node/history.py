@@ -1,0 +1,36 @@
+"""What a home used and generated lately, arranged by the wall clock."""
+
+import numpy as np
+
+from protocol.calendar import Calendar
+from protocol.model import Vector
+
+DAYS = 92  # A season.
+
+
+class History:
+    """Load and solar in kWh a slot. Days go round in a ring, so its size never changes."""
+
+    def __init__(self, calendar: Calendar) -> None:
+        self.calendar = calendar
+        self.latest: int | None = None
+        self._days = np.full(DAYS, -1)
+        self._values = np.full((2, DAYS, calendar.slots_per_day), np.nan, dtype=np.float32)
+
+    def record(self, slot: int, load_kwh: float, pv_kwh: float) -> None:
+        day, time = divmod(self.calendar.wall_slot(slot), self.calendar.slots_per_day)
+        row = day % DAYS
+        if day < self._days[row]:
+            return
+        if day > self._days[row]:
+            self._days[row], self._values[:, row] = day, np.nan
+        self._values[:, row, time] = load_kwh, pv_kwh
+        self.latest = max(slot, self.latest or slot)
+
+    def days(self, today: int, count: int) -> Vector:
+        """Load and solar, by day and time of day, for `count` days up to `today`. Unknown slots are NaN."""
+        wanted = np.arange(today - count + 1, today + 1)
+        rows = wanted % DAYS
+        values = self._values[:, rows].astype(float)
+        values[:, self._days[rows] != wanted] = np.nan
+        return values
