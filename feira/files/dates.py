@@ -206,6 +206,7 @@ def _fill(stamps: Stamps, rows: Seconds, match: re.Match[str], letters: NDArray[
             hour = np.where(hour > 12, hour, hour % 12 + (12 if given["half"] == "p" else 0))
         clock = hour * 3600 + minute * 60 + seconds + (number("tenths") >= 5)
         stamps.clock[rows] = clock
-        unreal = (minute > 59) | (seconds > 60) | (clock > DAY)
+        # A column of clocks may count on to 25:00, on the day that is an hour longer.
+        unreal = (minute > 59) | (seconds > 60) | (clock > (DAY if "year" in given else DAY + 3600))
         unreal |= (stamps.offset[rows] != ABSENT) & (abs(stamps.offset[rows]) > 15 * 3600)
         stamps.year[rows[unreal]] = stamps.clock[rows[unreal]] = ABSENT

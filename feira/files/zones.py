@@ -37,9 +37,7 @@ def offsets(utc: Seconds, zone: tzinfo) -> Seconds:
     """How far the zone's clocks are ahead of UTC at each moment."""
 
     def at(moment: int) -> int:
-        offset = (
-            (datetime.fromtimestamp(0, UTC) + timedelta(seconds=moment)).astimezone(zone).utcoffset()
-        )
+        offset = (datetime.fromtimestamp(0, UTC) + timedelta(seconds=moment)).astimezone(zone).utcoffset()
         return int(offset.total_seconds()) if offset else 0
 
     if not len(utc):

@@ -1,0 +1,175 @@
+"""Finds the table within a grid: its titles, its header, and the columns that tell the time."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from feira.files.dates import ABSENT, parse_stamps
+from feira.files.grid import TEXT, Grid
+from feira.files.meter import words
+from feira.files.meter.words import meaning, says
+from feira.files.numbers import is_number
+from feira.files.zones import DAY, Seconds
+
+SAMPLE_ROWS = 200
+TIME_WITHIN_COLUMNS = 40
+
+
+@dataclass
+class Layout:
+    grid: Grid
+    top: int  # The header's last row; -1 if there is none.
+    header: list[str]
+    titles: tuple[str, ...]
+    dates: list[int]  # The columns that hold dates.
+
+
+@dataclass
+class DayColumns:
+    """The columns of a table that has a row for each day."""
+
+    columns: list[int]
+    clock: Seconds
+    stamps: str
+
+
+def find_layout(grid: Grid) -> Layout | None:
+    grid = _upright(_with_date_column(grid))
+    # 20250131, 45688.5 and 1738281600 are dates only where nothing else is.
+    return _find(grid, numbers_as_dates=False) or _find(grid, numbers_as_dates=True)
+
+
+def _find(grid: Grid, *, numbers_as_dates: bool) -> Layout | None:
+    sample = [column[:SAMPLE_ROWS].tolist() for column in grid.columns[:TIME_WITHIN_COLUMNS]]
+    count = min(len(grid), SAMPLE_ROWS)
+    dated: list[tuple[int, ...]] = [()] * count
+    for index, cells in enumerate(sample):
+        for row in np.flatnonzero(parse_stamps(cells)[0].dated):
+            if numbers_as_dates or not is_number(cells[row]):
+                dated[row] += (index,)
+    usual = Counter(filter(None, reversed(dated))).most_common(1)
+    if not usual:
+        return None
+    dates = list(usual[0][0])
+    rows = [row for row in range(count) if dates[0] in dated[row]]
+    # Titles have dates too ("From: 2025-01-01"), but no number beside them, or no header above them.
+    first = next((row for row in rows if _has_number(grid.row(row), dated[row]) and row + 1 in rows), None)
+    if first is None:
+        first = next((row for row in reversed(rows) if _has_number(grid.row(row), dated[row])), rows[-1])
+    top = _header_row(grid, first, dated)
+    header = grid.row(top) if top >= 0 else []
+    above = top
+    if top > 0 and _continues(grid.row(top - 1), header):
+        above = top - 1
+        header = _join_headers(grid.row(above), header)
+    header += [""] * (len(grid.columns) - len(header))
+    if numbers_as_dates:
+        dates = [
+            index for index in dates if says(words.TIME, header[index]) or says(words.START, header[index])
+        ]
+        dates = dates or ([0] if top < 0 and 0 in usual[0][0] else [])
+    titles = [cell for row in range(max(above, 0)) for cell in grid.row(row) if cell]
+    return Layout(grid, top, header, (*titles, grid.sheet or ""), dates) if dates else None
+
+
+def _has_number(cells: list[str], dates: tuple[int, ...]) -> bool:
+    return any(
+        re.match(r"[-+]?[.,]?\d", cell) for index, cell in enumerate(cells) if index != dates[0]
+    ) and any(is_number(cell.rstrip("kKMWwh ")) for index, cell in enumerate(cells) if index != dates[0])
+
+
+def _header_row(grid: Grid, first: int, dated: list[tuple[int, ...]]) -> int:
+    """The nearest row above the data that is made of names."""
+    for row in range(first - 1, -1, -1):
+        cells = [cell for cell in grid.row(row) if cell]
+        if day_columns(cells):
+            return row
+        if len(cells) > 1 and not dated[row] and not any(map(is_number, cells)):
+            if any(re.search(r"[^\W\d]", cell) for cell in cells):
+                return row
+        elif (
+            len(cells) > 1
+            and says(words.TIME, cells[0])
+            and not dated[row]
+            and not re.search(r"\d", cells[0])
+        ):
+            return row  # Its other columns are named by meter numbers.
+    # A lone name above the values: the time column has none, as when pandas writes an index.
+    return first - 1 if first and not dated[first - 1] and len(grid.row(first - 1)) > 1 else -1
+
+
+def _continues(upper: list[str], lower: list[str]) -> bool:
+    """Whether a header has two rows, as when units stand under the names."""
+    if len(upper) < 2 or any(map(is_number, upper)) or day_columns(lower) or len(upper) > len(lower) + 1:
+        return False
+    below = [meaning(cell) for cell in lower[1:] if cell]
+    if any(one.role for one in below):
+        return False
+    units_only = all(len(words.words(cell).split()) <= 1 for cell in lower[1:]) and any(m.unit for m in below)
+    return (units_only or not lower[0]) and len(upper) >= len(lower) - 1 and not upper[0].endswith(":")
+
+
+def _join_headers(upper: list[str], lower: list[str]) -> list[str]:
+    width = max(len(upper), len(lower))
+    pairs = zip(upper + [""] * (width - len(upper)), lower + [""] * (width - len(lower)), strict=True)
+    return [" ".join(pair).strip() for pair in pairs]
+
+
+def day_columns(header: list[str]) -> DayColumns | None:
+    """Recognises headers such as 00:30, 01:00 ...; 00:00-00:15 ...; or H1 ... H24."""
+    if len(header) < 12:
+        return None
+    bare = [re.sub(r"(?i)^[a-z_ ]+(?=\d)|[ (\[]*k?wh?[)\]]?$", "", title) for title in header]
+    starts, ends = parse_stamps(bare)
+    columns = np.flatnonzero((starts.clock != ABSENT) & ~starts.dated)
+    if len(columns) >= 12:
+        clock = starts.clock[columns]
+        if ends is not None:
+            return DayColumns(columns.tolist(), clock, "start")
+        if clock[-1] == 0:
+            clock[-1] = DAY
+        return DayColumns(columns.tolist(), clock, "end" if clock[0] > 0 and clock.max() >= DAY else "start")
+    numbered = [index for index, title in enumerate(bare) if re.fullmatch(r"[0-9]{1,4}", title)]
+    numbers = [int(bare[index]) for index in numbered]
+    per_day = periods_per_day(len(numbers))
+    if per_day and numbers[0] in (0, 1) and numbers == list(range(numbers[0], numbers[0] + len(numbers))):
+        return DayColumns(numbered, np.arange(len(numbers)) * (DAY // per_day), "start")
+    return None
+
+
+def periods_per_day(highest: int) -> int | None:
+    """24 for a count of 23 to 25, and so on: the days when the clocks change are an hour short or long."""
+    return next((n for n in (24, 48, 96, 144, 288, 1440) if n * 23 // 24 <= highest <= n * 25 // 24), None)
+
+
+def _with_date_column(grid: Grid) -> Grid:
+    """Joins columns of years, months and days into one of dates."""
+    for row in range(min(len(grid), 30)):
+        cells = grid.row(row)[:TIME_WITHIN_COLUMNS]
+        found = [[i for i, cell in enumerate(cells) if says(part, cell)] for part in words.CALENDAR.values()]
+        if all(found):
+            year, month, day = (indices[0] for indices in found)
+            columns = list(grid.columns)
+            joined = np.strings.add(np.strings.add(columns[year], "-"), np.strings.add(columns[month], "-"))
+            columns[year] = np.where(np.arange(len(grid)) > row, np.strings.add(joined, columns[day]), "")
+            columns[year][row] = "date"
+            columns[month] = columns[day] = np.zeros(len(grid), dtype=TEXT)
+            return replace(grid, columns=columns)
+    return grid
+
+
+def _upright(grid: Grid) -> Grid:
+    """Turns a table with a column for each day into one with a row for each."""
+    if not 12 <= len(grid) <= 1600 or not day_columns(grid.columns[0].tolist()):
+        return grid
+    for row in range(min(len(grid), 30)):
+        cells = grid.row(row)[1:]
+        if len(cells) > 1 and not any(map(is_number, cells)) and parse_stamps(cells)[0].dated.mean() > 0.6:
+            cut = np.stack(grid.columns)[:, row:]
+            numeric = list(np.stack(grid.numeric)[:, row:].T) if grid.numeric else []
+            return replace(
+                grid, columns=list(cut.T), lines=np.full(len(cut), grid.lines[row]), numeric=numeric
+            )
+    return grid

@@ -1,0 +1,118 @@
+"""The options that settle what a meter file leaves open, and the messages that name them."""
+
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, tzinfo
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, field_validator
+
+from feira.files.dates import DateOrder
+from feira.files.zones import find_zone
+from protocol.errors import InputError
+
+Unit = Literal["Wh", "kWh", "MWh", "W", "kW", "MW"]
+Direction = Literal["import", "export", "load", "pv"]
+
+
+class MeterOptions(BaseModel):
+    """Each is a flag of `feira meter inspect`, and a key of a member's `meter = {...}`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    timezone: str | None = None
+    unit: Unit | None = None
+    direction: Direction | None = None
+    date_order: DateOrder | None = None
+    stamps: Literal["start", "end"] | None = None
+    readings: Literal["interval", "cumulative"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    columns: dict[str, Direction] | None = None
+    select: str | None = None
+    sheet: str | None = None
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        if name is not None:
+            find_zone(name)
+        return name
+
+    @field_validator("unit", mode="before")
+    @classmethod
+    def _unit_in_any_case(cls, unit: object) -> object:
+        return {name.lower(): name for name in ("Wh", "kWh", "W", "kW")}.get(str(unit).lower(), unit)
+
+
+class OpenQuestion(InputError):
+    """The file cannot be read until the option named in `option` is given."""
+
+    option: str
+
+
+def settle_with(option: str, value: str) -> str:
+    """
+    >>> settle_with("date_order", "mdy")
+    '--date-order mdy, or meter = { date_order = "mdy" } in the community file'
+    """
+    if option == "columns":
+        return f'--column "{value}=import", or meter = {{ columns = {{ "{value}" = "import" }} }} in the community file'
+    typed = f'"{value}"' if " " in value else value
+    return (
+        f'--{option.replace("_", "-")} {typed}, or meter = {{ {option} = "{value}" }} in the community file'
+    )
+
+
+@dataclass
+class Inquiry:
+    """The reading of one file: what the user said, and what there is to tell them."""
+
+    path: Path
+    options: MeterOptions
+    zone: tzinfo | None  # Of times that carry no offset.
+    zone_stated: bool
+    format: str = "table"
+    own_zone: tzinfo | None = None  # The one that the file describes, for showing its times.
+    warnings: list[str] = field(default_factory=list)
+    assumed: set[str] = field(default_factory=set)  # The options whose value had to be assumed.
+    duplicates: int = 0
+    resets: int = 0
+    long_steps: tuple[int, int] = (
+        0,
+        0,
+    )  # How often readings of a running count are missing; the longest wait.
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def assume(self, text: str, option: str, alternative: str) -> None:
+        self.assumed.add(option)
+        self.warn(f"{text} If that is wrong, give for example {settle_with(option, alternative)}.")
+
+    def ask(self, cause: str, option: str, example: str, *, line: int | None = None) -> OpenQuestion:
+        remedy = f"Settle it with, for example, {settle_with(option, example)}."
+        question = OpenQuestion(cause, file=self.path, line=line, remedy=remedy)
+        question.option = option
+        return question
+
+    def error(self, cause: str, remedy: str, *, line: int | None = None) -> InputError:
+        return InputError(cause, file=self.path, line=line, remedy=remedy)
+
+    def when(self, moment: int) -> str:
+        return f"{datetime.fromtimestamp(int(moment), self.zone or UTC):%Y-%m-%d %H:%M}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    """
+    >>> duration(900), duration(3 * 86400)
+    ('15 minutes', '3 days')
+    """
+    for size, unit, least in ((86_400, "day", 2), (3600, "hour", 2), (60, "minute", 1)):
+        if seconds >= size * least:
+            return f"{round(seconds / size, 1):g} {unit}{'' if seconds == size else 's'}"
+    return counted(round(seconds), "second")

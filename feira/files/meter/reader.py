@@ -1,0 +1,148 @@
+"""Chooses the reader for a file, and accounts for what is missing from it."""
+
+from datetime import timedelta, timezone
+from pathlib import Path
+
+import numpy as np
+
+from feira.files.dates import ABSENT
+from feira.files.grid import grids_of, read_content
+from feira.files.meter import nem12, tabular
+from feira.files.meter.channel import Channel, added
+from feira.files.meter.data import MeterData
+from feira.files.meter.layout import find_layout
+from feira.files.meter.options import Inquiry, MeterOptions, counted, duration
+from feira.files.meter.roles import assign
+from feira.files.meter.track import Track
+from feira.files.text import quoted
+from feira.files.zones import DAY, find_zone
+
+MAX_YEARS = 50
+NO_OPTIONS = MeterOptions()
+
+
+def read_meter(
+    path: str | Path, options: MeterOptions = NO_OPTIONS, *, default_timezone: str | None = None
+) -> MeterData:
+    """Reads a meter file of any layout. Local times are in `options.timezone`, or else `default_timezone`."""
+    name = options.timezone or default_timezone
+    inquiry = Inquiry(Path(path), options, find_zone(name) if name else None, zone_stated=bool(name))
+    tracks = _read_tracks(inquiry)
+    _refuse_long_span(tracks, inquiry)
+    channels, parts = assign(tracks, inquiry)
+    zone_known = inquiry.zone_stated or inquiry.zone is None
+    if inquiry.zone is None:  # Every time has its offset; show them all with the earliest one's.
+        first = tracks[0].times.offset[tracks[0].times.days.argmin()]
+        inquiry.zone = inquiry.own_zone or timezone(timedelta(seconds=0 if first == ABSENT else int(first)))
+    listed = added(list(channels.values()))
+    every = [part for group in parts.values() for part in group]
+    main = max(every, key=lambda part: len(part.channel.kwh))
+    step = main.step or int(np.median(main.channel.ends - main.channel.starts))
+    regular = all(part.step for part in every)
+    gaps, missing = _account_for_gaps(channels, listed, step, inquiry)
+    if step > 3600 * 1.5:
+        inquiry.warn(f"Values are {duration(step)} apart, so a simulation sees no pattern within that time.")
+    if "pv" in channels and "import" in channels and not channels.keys() & {"load", "export"}:
+        inquiry.warn("The file has import and solar but no export, so a simulation takes import as the load.")
+    return MeterData(
+        path=inquiry.path,
+        format=inquiry.format,
+        start=int(listed.starts[0]),
+        end=int(listed.ends[-1]),
+        interval_seconds=step,
+        regular=regular,
+        intervals=len(listed.kwh),
+        channels=channels,
+        parts=parts,
+        listed=listed,
+        zone=inquiry.zone,
+        zone_known=zone_known,
+        gaps=gaps,
+        missing_intervals=missing,
+        duplicates=inquiry.duplicates,
+        resets=inquiry.resets,
+        warnings=inquiry.warnings,
+        assumed=inquiry.assumed,
+    )
+
+
+def _read_tracks(inquiry: Inquiry) -> list[Track]:
+    content = read_content(inquiry.path)
+    if isinstance(content, str) and content[:500].lstrip().startswith("<") and "IntervalBlock" in content:
+        from feira.files.meter import green_button  # Needs the coordinator extra.
+
+        return green_button.read_tracks(content, inquiry)
+    grids = [grid for grid in grids_of(content, inquiry.path, inquiry.options.sheet) if len(grid)]
+    del content  # Ten years of minutes are hundreds of megabytes.
+    if not grids:
+        raise inquiry.error("the file is empty", "Download it again.")
+    if nem12.recognises(grids[0]):
+        return nem12.read_tracks(grids[0], inquiry)
+    layouts = [layout for layout in map(find_layout, grids) if layout]
+    # A cover sheet may have a date or two, but no table.
+    layouts = [layout for layout in layouts if len(layout.grid) - layout.top > 12] or layouts[-1:]
+    if not layouts:
+        grid = grids[0]
+        if len(grid) == 1:
+            raise inquiry.error(
+                "the file has a header and no rows of data", "Download a period that has data."
+            )
+        raise inquiry.error(
+            f"no column holds dates and times; the last row reads {quoted(', '.join(grid.row(len(grid) - 1)))}",
+            "A meter file needs a column with times such as 2025-01-31 18:00, and one with energy.",
+            line=int(grid.lines[-1]),
+        )
+    return [track for layout in layouts for track in tabular.read_tracks(layout, inquiry)]
+
+
+def _refuse_long_span(tracks: list[Track], inquiry: Inquiry) -> None:
+    days = np.concatenate([track.times.days for track in tracks])
+    if np.ptp(days) > MAX_YEARS * 366:
+        lines = np.concatenate([track.times.lines for track in tracks])
+        line = int(lines[np.abs(days - np.median(days)).argmax()])
+        raise inquiry.error(
+            f"the dates span more than the limit of {MAX_YEARS} years", "Check this date.", line=line
+        )
+
+
+def _account_for_gaps(
+    channels: dict[str, Channel], listed: Channel, step: int, inquiry: Inquiry
+) -> tuple[int, int]:
+    """Counts the gaps and the intervals in them, and says what is done about them."""
+    filling = (
+        "Totals leave them out; a simulation fills them with the mean of the nearby days at the same time."
+    )
+    starts, ends = listed.holes
+    gaps, missing = len(starts), int(np.maximum(np.rint((ends - starts) / step), 1).sum())
+    if gaps:
+        longest = (ends - starts).argmax()
+        inquiry.warn(
+            f"{counted(gaps, 'gap')} with {counted(missing, 'missing interval')}; the longest lasts "
+            f"{duration(ends[longest] - starts[longest])} from {inquiry.when(starts[longest])}. {filling}"
+        )
+    known = ~np.isnan(listed.kwh)
+    edges = np.append(listed.starts, listed.ends[-1])
+    for role, channel in list(channels.items()) if len(channels) > 1 else []:
+        absent = known & (channel.covered(edges) < 0.5)
+        if not absent.any():
+            continue
+        text = f"{role.capitalize()} has no value in {counted(np.count_nonzero(absent), 'interval')}"
+        text += f", the first at {inquiry.when(listed.starts[absent][0])}."
+        # Many files write no zeros: solar is blank at night, and import while the home exports.
+        if not (channel.kwh == 0).any() and (role != "load" and absent.mean() > 0.05):
+            channels[role] = added(
+                [channel, Channel(listed.starts, listed.ends, np.where(known, 0.0, np.nan))]
+            )
+            inquiry.warn(f"{text} It is never written as zero, so these count as zero.")
+        else:
+            gaps += int(np.count_nonzero(np.diff(absent.astype(int), prepend=0) == 1))
+            missing += int(np.count_nonzero(absent))
+            inquiry.warn(f"{text} {filling}")
+    if (count := inquiry.long_steps[0]) and step < DAY:
+        gaps += count
+        missing += int(np.maximum(np.rint((listed.ends - listed.starts) / step) - 1, 0).sum())
+        inquiry.warn(
+            f"{counted(count, 'gap')} between readings, the longest of {duration(inquiry.long_steps[1])}. "
+            "The meter went on counting, so the energy was spread evenly over each."
+        )
+    return gaps, missing

@@ -1,0 +1,211 @@
+"""Tracks from a table, whether it has a row for each interval, each register or each day."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feira.files.dates import Stamps, parse_stamps
+from feira.files.grid import Cells
+from feira.files.meter.layout import DayColumns, Layout, day_columns
+from feira.files.meter.options import Inquiry, counted
+from feira.files.meter.registers import Registers, split_rows
+from feira.files.meter.time_columns import main_date_column, read_times, spread
+from feira.files.meter.track import Times, Track
+from feira.files.meter.words import meaning, merged
+from feira.files.numbers import MISSING, is_number
+from feira.files.tables import Table, UnclearDecimalMark
+from feira.files.text import fold, quoted
+
+OWN_COLUMNS = {"loadkwh", "pvkwh"}
+
+Rows = NDArray[np.int64]
+
+
+def read_tracks(layout: Layout, inquiry: Inquiry) -> list[Track]:
+    main = main_date_column(layout)
+    stamps, ends = parse_stamps(layout.grid.columns[main][layout.top + 1 :])
+    dated = np.flatnonzero(stamps.dated)
+    rows = dated + layout.top + 1
+    sections = _sections(layout, main, np.flatnonzero(~stamps.dated) + layout.top + 1, rows, inquiry)
+    layout = _with_units_apart(layout, rows)
+    table = Table(layout.grid, layout.top, rows=rows, decimal_mark=decimal_mark(inquiry))
+    table.header = layout.header
+    wide = day_columns(layout.header)
+    _refuse_split_values(table, layout, wide)
+    parsed = (_some(stamps, dated), ends and _some(ends, dated))
+    clock = read_times(table, layout, main, parsed, inquiry, daily=wide is not None)
+    spare = [index for index in range(len(layout.header)) if index not in clock.used]
+    values = wide.columns if wide else _value_columns(table, layout, spare, inquiry)
+    labels = [index for index in spare if index not in values]
+    groups = split_rows(table, labels, clock.times, inquiry)
+    if wide:
+        inquiry.format = "table, a row for each day"
+        return _daily_tracks(table, layout, wide, clock.times, groups, inquiry)
+    if len(groups) > 1 or len(sections) > 1:
+        inquiry.format = "table, a row for each register"
+    tracks = []
+    own = any(fold(title) in OWN_COLUMNS for title in layout.header)
+    if own:
+        clock.times.stamps = clock.times.stamps or "start"
+    for index in values:
+        numbers = read_values(table, index, inquiry)
+        for header, in_section in sections.items():
+            title = (header[index] if index < len(header) else "") or f"column {index + 1}"
+            for names, group in groups.items():
+                chosen = group[in_section[group]]
+                if len(chosen):
+                    said = merged(*map(meaning, names), meaning(title if header else ""))
+                    part = slice(None) if len(chosen) == len(table) else chosen
+                    cumulative = False if fold(title) in OWN_COLUMNS else None
+                    tracks.append(
+                        Track(
+                            (title, *names), said, clock.times[part], numbers[part], layout.titles, cumulative
+                        )
+                    )
+    return tracks
+
+
+def decimal_mark(inquiry: Inquiry) -> str | None:
+    return {"point": ".", "comma": ",", None: None}[inquiry.options.decimal]
+
+
+def read_values(table: Table, column: int, inquiry: Inquiry) -> NDArray[np.float64]:
+    """NaN where a cell is blank. Any other text is an error."""
+    try:
+        values = table.numbers_or_nan(column)
+    except UnclearDecimalMark as error:
+        raise inquiry.ask(error.cause, "decimal", "point", line=error.line) from None
+    absent = np.flatnonzero(np.isnan(values))
+    for row, cell in zip(absent.tolist(), table.cells(column)[absent].tolist(), strict=True):
+        if cell and cell.lower() not in MISSING:
+            raise table.not_a_number(column, row)
+    if (huge := np.abs(values) > 1e15).any():
+        row = int(huge.argmax())
+        raise table.error(
+            row, f"{quoted(table.cells(column)[row])} is too large for a meter", "Mend this line."
+        )
+    return values
+
+
+def _some(stamps: Stamps, rows: Rows) -> Stamps:
+    if len(rows) == len(stamps.year):
+        return stamps
+    return Stamps(**{name: values[rows] for name, values in vars(stamps).items()})
+
+
+def _sections(
+    layout: Layout, main: int, undated: Rows, rows: Rows, inquiry: Inquiry
+) -> dict[tuple[str, ...], NDArray[np.bool_]]:
+    """Which rows lie under each header, for files that have several. Also vets the rows without a date."""
+    grid, first = layout.grid, tuple(layout.header) if layout.top >= 0 else ()
+    starts, headers, skipped = [0], [first], []
+    for row in undated.tolist():
+        cells = grid.row(row)
+        numbers = any(is_number(cell) for index, cell in enumerate(cells) if index != main)
+        date = cells[main] if main < len(cells) else ""
+        if cells == grid.row(max(layout.top, 0)):
+            starts.append(row)
+            headers.append(first)
+        elif not numbers and sum(map(bool, cells)) > 1 and any(meaning(cell).role for cell in cells):
+            if row + 1 < len(grid) and rows[min(np.searchsorted(rows, row), len(rows) - 1)] == row + 1:
+                starts.append(row)
+                headers.append(tuple(cells))
+        elif any(meaning(cell).total for cell in cells[: main + 2]):
+            continue
+        elif numbers and (re.match(r"\d", date) or (row < rows[-1] and len(cells) >= len(grid.row(rows[0])))):
+            cause = f"{quoted(date)} is not a date and time" if date else "this row has no date"
+            raise inquiry.error(cause, "Write it as in 2025-01-31 18:00.", line=int(grid.lines[row]))
+        elif numbers or re.match(r"\d", date):
+            skipped.append(grid.lines[row])
+    if skipped:
+        inquiry.warn(
+            f"Left out {counted(len(skipped), 'row')} without a date; the first is line {skipped[0]}."
+        )
+    distinct = {header: number for number, header in enumerate(dict.fromkeys(headers))}
+    if len(distinct) > 50:
+        raise inquiry.error("the file has more than 50 different headers", "Give one meter's table.")
+    of_row = np.array([distinct[header] for header in headers])[
+        np.searchsorted(starts, rows, side="right") - 1
+    ]
+    return {header: of_row == number for header, number in distinct.items()}
+
+
+def _with_units_apart(layout: Layout, rows: Rows) -> Layout:
+    """Where cells read "0.25 kWh", moves the unit to the header."""
+    columns, header = list(layout.grid.columns), list(layout.header)
+    for index, column in enumerate(columns):
+        if unit := re.fullmatch(r"[-\d.,\s]+?\s*([kKM]?[wW][hH]?)", column[rows[0]][:40]):
+            bare = np.strings.strip(np.strings.replace(column, unit[1], ""))
+            columns[index], header[index] = bare, f"{header[index]} {unit[1]}"
+    return replace(layout, grid=replace(layout.grid, columns=columns), header=header)
+
+
+def _refuse_split_values(table: Table, layout: Layout, wide: DayColumns | None) -> None:
+    """Numbers beyond the header's end mean that commas stand both within values and between them."""
+    if layout.top < 0:
+        return
+    named = max(index for index, title in enumerate(layout.header) if title) + 1
+    for index in range(named, len(layout.header)):
+        cells = table.cells(index)
+        filled = np.flatnonzero(cells != "")
+        if len(filled) and (is_number(cells[filled[0]]) or (layout.grid.delimiter == "," and not wide)):
+            raise table.error(
+                int(filled[0]),
+                f"this row has more cells than the {named} of the header",
+                "Name every column, and put quotation marks around values with a decimal comma.",
+            )
+
+
+def _is_numeric(cells: Cells) -> bool:
+    sample = [cell for cell in spread(cells, 30) if cell.lower() not in MISSING]
+    sample = sample or [cell for cell in spread(cells[cells != ""], 30) if cell.lower() not in MISSING]
+    return bool(sample) and sum(map(is_number, sample)) >= len(sample) / 2
+
+
+def _value_columns(table: Table, layout: Layout, spare: list[int], inquiry: Inquiry) -> list[int]:
+    """The columns that may be energy. Which of them count is settled with their roles."""
+    asked = {fold(name) for name in inquiry.options.columns or ()}
+    named, unnamed = [], []
+    for index in spare:
+        title = layout.header[index]
+        said = meaning(title)
+        if fold(title or f"column {index + 1}") in asked or fold(title) in OWN_COLUMNS:
+            named.append(index)
+        elif said.other or said.identifier or said.remark:
+            continue
+        elif _is_numeric(table.cells(index)) or (said.role and said.unit):
+            (named if said.role or said.energy else unnamed).append(index)
+    if not named + unnamed:
+        shown = ", ".join(quoted(title) for title in layout.header[:12] if title)
+        example = next((layout.header[index] for index in spare if _is_numeric(table.cells(index))), None)
+        cause = "no column holds electrical energy or power" + (f"; the header has {shown}" if shown else "")
+        if example:
+            raise inquiry.ask(cause, "columns", example, line=table.header_line)
+        raise inquiry.error(cause, "Give a file with the energy of each interval.", line=table.header_line)
+    return named or unnamed
+
+
+def _daily_tracks(
+    table: Table, layout: Layout, wide: DayColumns, days: Times, groups: Registers, inquiry: Inquiry
+) -> list[Track]:
+    matrix = np.column_stack([read_values(table, index, inquiry) for index in wide.columns])
+    shared = meaning(re.sub(r"[\d:-]+", " ", layout.header[wide.columns[0]]))
+    tracks = []
+    for names, rows in groups.items():
+        times = days[np.repeat(rows, len(wide.columns))]
+        times.clock, times.stamps = np.tile(wide.clock, len(rows)), wide.stamps
+        values = matrix[rows].ravel()
+        # Columns for the long day's extra hour are blank on all other days.
+        extra = (times.clock >= 86_400 + (wide.stamps == "end")) | np.tile(_repeats(wide), len(rows))
+        kept = ~(extra & (np.nan_to_num(values) == 0))
+        said = merged(*map(meaning, names), shared)
+        tracks.append(Track(names or ("the values",), said, times[kept], values[kept], layout.titles))
+    return tracks
+
+
+def _repeats(wide: DayColumns) -> NDArray[np.bool_]:
+    repeats = np.ones(len(wide.clock), dtype=bool)
+    repeats[np.unique(wide.clock, return_index=True)[1]] = False
+    return repeats

@@ -1,0 +1,224 @@
+"""Reads the columns that tell the time: one or two for the start, and perhaps as many for the end."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from feira.files.dates import ABSENT, Stamps, parse_stamps
+from feira.files.grid import Cells
+from feira.files.meter import words
+from feira.files.meter.layout import Layout, periods_per_day
+from feira.files.meter.options import Inquiry
+from feira.files.meter.track import Times
+from feira.files.meter.words import meaning, says
+from feira.files.tables import Table
+from feira.files.text import quoted
+from feira.files.zones import DAY, Seconds
+
+
+@dataclass
+class TimeColumns:
+    times: Times
+    used: set[int]
+
+
+def spread(cells: Cells, count: int = 60) -> list[str]:
+    """A sample from the whole length of a column. The stride is irregular, so as to miss no daily pattern."""
+    rows = np.unique((np.arange(count) * 0.6180339887 % 1 * len(cells)).astype(int))
+    sample: list[str] = (cells if len(cells) <= count else cells[rows]).tolist()
+    return sample
+
+
+def main_date_column(layout: Layout) -> int:
+    def merit(index: int) -> tuple[bool, bool, bool, bool]:
+        title, sample = layout.header[index], spread(layout.grid.columns[index][layout.top + 1 :])
+        exact = says(words.UTC, title) or (parse_stamps(sample)[0].offset != ABSENT).any()
+        return not says(words.NOT_THE_TIME, title), len(set(sample)) > 2, not _is_end(title), bool(exact)
+
+    return max(layout.dates, key=merit) if len(layout.dates) > 1 else layout.dates[0]
+
+
+def read_times(
+    table: Table,
+    layout: Layout,
+    main: int,
+    parsed: tuple[Stamps, Stamps | None],
+    inquiry: Inquiry,
+    *,
+    daily: bool,
+) -> TimeColumns:
+    """`parsed` is the main date column. With `daily`, a row is a whole day and no clock is looked for."""
+    header, (stamps, ends) = layout.header, parsed
+    days = _days(stamps, table, main, inquiry)
+    times = Times(days, np.maximum(stamps.clock, 0), stamps.offset, table.lines)
+    used, titles = set(layout.dates), [header[main]]
+    if daily:
+        return TimeColumns(times, used)
+    clocks = _clock_columns(table, layout)
+    used |= set(clocks)
+    own = next((index for index in clocks if not _is_end(header[index])), clocks[0] if clocks else None)
+    if not times.clock.any():
+        if own is not None:
+            titles.append(header[own])
+            ends = _read_clock(table, own, times)
+        elif (counter := _period_column(table, layout)) is not None:
+            titles.append(header[counter])
+            used |= _read_periods(table, layout, counter, times)
+    if any(map(_is_end, titles[-1:])) and ends is None:
+        times.stamps = times.stamps or "end"
+    else:
+        end = next((index for index in [*clocks, *layout.dates] if _is_end(header[index])), None)
+        if ends is None and end is not None and end != main:
+            ends = parse_stamps(table.cells(end))[0]
+        if ends is not None or any(says(words.START, title.replace(" de ", " ")) for title in titles):
+            times.stamps = times.stamps or "start"
+    times.lengths = _lengths(times, ends) if ends is not None else _stated_lengths(table, layout, used)
+    _apply_stated_zone(times, titles, layout)
+    return TimeColumns(times, used)
+
+
+def _is_end(title: str) -> bool:
+    return says(words.END, title) and not re.search(r"\b(start|from|von|van)\b", words.words(title))
+
+
+def _days(stamps: Stamps, table: Table, column: int, inquiry: Inquiry) -> Seconds:
+    given = inquiry.options.date_order
+    orders = [given] if given else stamps.orders()
+    if len(orders) > 1:  # The header may spell it out: [dd.MM.yyyy].
+        said = re.search(r"\b(dd|tt|jj|gg|mm) (mm|dd)\b", words.words(" ".join(table.header)))
+        orders = ["mdy" if said[1] == "mm" else "dmy"] if said else orders
+    days = stamps.days(orders[0])
+    if (wrong := days == ABSENT).any():
+        row = int(wrong.argmax())
+        order = f" in the order {orders[0]}" if stamps.first[row] != ABSENT else ""
+        raise table.error(row, f"{quoted(table.cells(column)[row])} is not a date{order}", "Mend this line.")
+    if len(orders) > 1:
+        row = int((days != stamps.days(orders[1])).argmax())
+        cell = table.cells(column)[row]
+        if not re.match(r"\d\d?\.\d", cell):  # Nobody writes the month first with dots.
+            cause = f"dates such as {quoted(cell)} may have the day first (dmy) or the month first (mdy)"
+            raise inquiry.ask(cause, "date_order", "dmy", line=int(table.lines[row]))
+    return days
+
+
+def _clock_columns(table: Table, layout: Layout) -> list[int]:
+    found = []
+    for index, title in enumerate(layout.header):
+        sample = [cell for cell in spread(table.cells(index), 20) if cell]
+        if index in layout.dates or not sample or says(words.DURATION, title):
+            continue
+        if not _names_time(title):
+            sample = [
+                cell if re.search(r"[:hHmM]", cell) else "" for cell in sample
+            ]  # 0.15 is no clock here.
+        stamps = parse_stamps(sample)[0]
+        if np.mean((stamps.clock != ABSENT) & ~stamps.dated) > 0.8:
+            found.append(index)
+    return found
+
+
+def _names_time(title: str) -> bool:
+    said = meaning(title)
+    timely = says(words.TIME, title) or says(words.START, title) or says(words.END, title)
+    return timely and not (said.unit or said.role or said.other or says(words.DURATION, title))
+
+
+def _read_clock(table: Table, column: int, times: Times) -> Stamps | None:
+    stamps, ends = parse_stamps(table.cells(column))
+    if (wrong := stamps.clock == ABSENT).any():
+        row = int(wrong.argmax())
+        raise table.error(row, f"{quoted(table.cells(column)[row])} is not a time of day", "Mend this line.")
+    times.clock, times.offset = stamps.clock, stamps.offset
+    return ends
+
+
+def _period_column(table: Table, layout: Layout) -> int | None:
+    for index, title in enumerate(layout.header):
+        sample = set(spread(table.cells(index)))
+        numeric = all(
+            re.fullmatch(r"[0-9]{1,4}([.,]0+)?|0[.,][0-9]+|[0-9]{1,2} ?- ?[0-9]{1,2}", c) for c in sample
+        )
+        if index not in layout.dates and _names_time(title) and len(sample) > 1 and numeric:
+            return index
+    return None
+
+
+def _read_periods(table: Table, layout: Layout, column: int, times: Times) -> set[int]:
+    """Hours 1 to 24 or 0 to 23, periods 1 to 96, clocks such as 1730, and fractions of a day."""
+    cells = table.cells(column)
+    times.stamps = "start"
+    if "-" in cells[0] and all(re.fullmatch(r"[0-9]{1,2} ?-.*", cell) for cell in cells.tolist()):
+        times.clock = np.array([int(cell.partition("-")[0]) * 3600 for cell in cells.tolist()])
+        return {column}
+    values = table.numbers(column)
+    numbers = values.astype(np.int64)
+    finer = [
+        i
+        for i, t in enumerate(layout.header)
+        if i != column and (says(words.MINUTE, t) or says(words.QUARTER, t))
+    ]
+    if (values != numbers).any():
+        times.clock, times.stamps = np.rint(values * 1440).astype(np.int64) * 60, None
+    elif numbers.max() >= 100 and (numbers % 100 < 60).all():
+        times.clock, times.stamps = numbers // 100 * 3600 + numbers % 100 * 60, None
+    else:
+        first = min(int(numbers.min()), 1)
+        count = int(numbers.max()) - first + 1
+        hourly = count <= 25 and re.search(
+            r"\b(h[a-z]+|ora|stunde|uur)\b", words.words(layout.header[column])
+        )
+        per_day = 24 if hourly else periods_per_day(count)
+        if per_day is None or first < 0:
+            cause = f"{quoted(layout.header[column])} runs from {numbers.min()} to {numbers.max()}, which is no day"
+            raise table.error(int(numbers.argmax()), cause, "Give whole days, or write times such as 17:30.")
+        times.clock = (numbers - first) * (DAY // per_day)
+        if finer:
+            within = table.numbers(finer[0]).astype(np.int64)
+            minutes = says(words.MINUTE, layout.header[finer[0]])
+            times.clock = numbers * 3600 + within * 60 if minutes else times.clock + (within - 1) * 900
+            times.stamps = None if minutes else "start"
+    return {column, *finer[:1]}
+
+
+def _lengths(times: Times, ends: Stamps) -> Seconds | None:
+    """From the ends' clocks alone, so a length is within a day. Whole days are told by their spacing."""
+    if (ends.clock == ABSENT).any():
+        return None
+    lengths = ends.clock - times.clock
+    both = (ends.offset != ABSENT) & (times.offset != ABSENT)
+    lengths = (lengths - np.where(both, ends.offset - times.offset, 0)) % DAY
+    lengths += lengths % 60 == 59  # 00:14:59
+    lengths += 60 * (lengths % 300 == 240)  # 00:14
+    if not both.all() and len(lengths) > 2:
+        # Across a change of the clocks, a length by the wall clock is out by an hour.
+        before = np.concatenate([lengths[2:3], lengths[:-1]])
+        lengths = np.where(np.isin((lengths - before) % DAY, (3600, DAY - 3600)), np.median(lengths), lengths)
+    return lengths.astype(np.int64) if 0 < np.median(lengths) < DAY / 2 and lengths.all() else None
+
+
+def _stated_lengths(table: Table, layout: Layout, used: set[int]) -> Seconds | None:
+    """A duration's unit is seldom given, so its column only stays out of the values, unless it is one row."""
+    columns = [index for index, title in enumerate(layout.header) if says(words.DURATION, title)]
+    used.update(columns)
+    if (
+        columns
+        and len(table) == 1
+        and (minutes := table.numbers_or_nan(columns[0])[0]) in (5, 10, 15, 30, 60)
+    ):
+        return np.array([int(minutes) * 60])
+    return None
+
+
+def _apply_stated_zone(times: Times, titles: list[str], layout: Layout) -> None:
+    zone_lines = [
+        f"{label} {value}"
+        for label, value in zip(layout.titles, (*layout.titles[1:], ""), strict=True)
+        if re.search(r"time ?zone|zeitzone|tijdzone|fuseau|fuso|zona horaria|times? (are )?in", label.lower())
+    ]
+    for text in (*titles, *zone_lines):
+        if stated := re.search(r"(?:utc|gmt)(?![a-z]) ?(?:([+-])([01]?\d)(?::?([0-5]\d))?)?", text.lower()):
+            offset = (int(stated[2] or 0) * 3600 + int(stated[3] or 0) * 60) * (-1 if stated[1] == "-" else 1)
+            if text in titles or not offset:  # "(GMT+01:00) Amsterdam" in a title still has summer time.
+                times.offset = np.where(times.offset == ABSENT, offset, times.offset)
+            return

@@ -1,0 +1,43 @@
+"""One series of a file, as it is written: before zones, units and directions are settled."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feira.files.meter.words import Meaning
+from feira.files.zones import Seconds
+
+
+@dataclass
+class Times:
+    days: Seconds  # The written date, as days since 1970.
+    clock: Seconds  # Seconds since that day's midnight.
+    offset: Seconds  # From UTC; ABSENT for a local time.
+    lines: Seconds
+    lengths: Seconds | None = None  # Of each interval, if the file says.
+    stamps: str | None = None  # "start" or "end", if the file says.
+
+    def __getitem__(self, rows: NDArray[np.int64] | NDArray[np.bool_] | slice) -> "Times":
+        return replace(
+            self,
+            days=self.days[rows],
+            clock=self.clock[rows],
+            offset=self.offset[rows],
+            lines=self.lines[rows],
+            lengths=None if self.lengths is None else self.lengths[rows],
+        )
+
+
+@dataclass
+class Track:
+    names: tuple[str, ...]  # Its column's header, then the labels of its rows.
+    meaning: Meaning
+    times: Times
+    values: NDArray[np.float64]  # NaN where the cell is blank.
+    titles: tuple[str, ...] = ()  # The cells above the header.
+    cumulative: bool | None = None  # If the format says.
+
+    @property
+    def name(self) -> str:
+        return " / ".join(self.names)
