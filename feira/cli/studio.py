@@ -20,7 +20,7 @@ def command(
 
     Example: feira studio --port 8080
     """
-    from feira.web.access import operator_token
+    from feira.web.access import operator_path
     from feira.web.app import create_app
     from feira.web.server import serve
 
@@ -28,7 +28,7 @@ def command(
     with suppress(KeyboardInterrupt), serve(create_app(secret), host=host, port=port) as address:
         if host not in ("127.0.0.1", "::1", "localhost"):
             warn("the token and your files cross the network unencrypted; put an HTTPS proxy in front")
-        url = f"{address}/?token={operator_token(secret)}"
+        url = address + operator_path(secret)
         if as_json:
             print_json({"url": url})
         else:

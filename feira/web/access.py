@@ -3,11 +3,12 @@
 import base64
 import hashlib
 import hmac
+import socket
 from collections.abc import Callable
 from dataclasses import dataclass
 
 # Gives a member's current public key, or None for anyone who is not a member now.
-KeyOf = Callable[[str], bytes | None]
+KeyOf = Callable[[str], str | None]
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,25 @@ def operator_token(secret: bytes) -> str:
     return _seal(secret, b"operator")
 
 
-def member_token(secret: bytes, member: str, public_key: bytes) -> str:
+def member_token(secret: bytes, member: str, public_key: str) -> str:
     """Bound to the member's key: it stops working when they leave or the key is replaced."""
     name = _encode(member.encode())
-    return f"{name}.{_seal(secret, b'member:' + name.encode() + b':' + public_key)}"
+    return f"{name}.{_seal(secret, f'member:{name}:{public_key}'.encode())}"
+
+
+def base_url(host: str, port: int) -> str:
+    """Where a browser finds a server that listens on `host`."""
+    if host in ("", "0.0.0.0", "::"):
+        host = socket.gethostname()
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def operator_path(secret: bytes) -> str:
+    return f"/?token={operator_token(secret)}"
+
+
+def member_path(secret: bytes, member: str, public_key: str) -> str:
+    return f"/member?token={member_token(secret, member, public_key)}"
 
 
 def identify(token: str, secret: bytes, key_of: KeyOf) -> Visitor | None:

@@ -10,7 +10,6 @@ over `gate.MAX_UPLOAD_BYTES`. After the first link a cookie carries the token, s
 import gzip
 from functools import cache
 from importlib import import_module
-from importlib.util import find_spec
 
 from fastapi import APIRouter, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -42,9 +41,8 @@ def create_app(
         app.add_api_route("/", _studio, include_in_schema=False)
         app.add_api_route("/healthz", lambda: {"status": "ok"}, name="health")
     for name, label in STUDIES.items():
-        if find_spec(f"feira.web.{name}"):
-            app.include_router(import_module(f"feira.web.{name}").router, include_in_schema=False)
-            app.state.navigation[f"/{name}"] = label
+        app.include_router(import_module(f"feira.web.{name}").router, include_in_schema=False)
+        app.state.navigation[f"/{name}"] = label
     return app
 
 

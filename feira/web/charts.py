@@ -75,7 +75,7 @@ def line(
             "type": "scatter",
             "mode": "lines+markers" if one.markers or len(points) == 1 else "lines",
             "name": plain(one.name),
-            "x": _positions(points),
+            "x": positions(points),
             "y": _numbers(one.values),
             "line": {"color": colour, "width": 1.2 if one.fill or stacked else 2, "dash": one.dash},
         }
@@ -104,8 +104,14 @@ def step(
     figure = line(x, series, x_title=x_title, y_title=y_title, digits=digits, stacked=stacked)
     for trace in figure["data"]:
         trace["line"]["shape"] = "hv"
-        if len(trace["x"]) == len(trace["y"]) + 1:
-            trace["y"] += trace["y"][-1:]
+        # A step before a gap, or before the end, needs a point of its own to run to.
+        points: list[tuple[Any, float | None]] = []
+        for index, (at, value) in enumerate(zip(trace["x"], [*trace["y"], None], strict=False)):
+            if value is None and points and points[-1][1] is not None:
+                points.append((at, points[-1][1]))
+            if index < len(trace["y"]):
+                points.append((at, value))
+        trace["x"], trace["y"] = [at for at, _ in points], [value for _, value in points]
     return figure
 
 
@@ -127,7 +133,7 @@ def bar(
             "type": "bar",
             "name": plain(one.name),
             "orientation": "h" if horizontal else "v",
-            across: _positions(labels),
+            across: positions(labels),
             along: _numbers(one.values),
             "marker": {"color": one.colour or PALETTE[index % len(PALETTE)]},
         }
@@ -212,7 +218,7 @@ def heat_map(
 def mark(figure: Figure, label: str, *, x: Any = None, y: float | None = None, colour: str = INK) -> Figure:
     """Adds a dashed line across the chart at `x` or at `y`, such as a limit, and names it in the legend."""
     if y is None:
-        (at,) = _positions([x])
+        (at,) = positions([x])
         place = {"x0": at, "x1": at, "yref": "paper", "y0": 0, "y1": 1}
     else:
         place = {"y0": y, "y1": y, "xref": "paper", "x0": 0, "x1": 1}
@@ -251,7 +257,8 @@ def _short_labels(names: Sequence[Any]) -> dict[str, Any]:
     return {"labelalias": aliases}
 
 
-def _positions(points: Sequence[Any]) -> list[Any]:
+def positions(points: Sequence[Any]) -> list[Any]:
+    """Numbers, times or names as plotly takes them."""
     kind = _axis_type(points)
     if kind == "date":
         return [point.strftime("%Y-%m-%d %H:%M") for point in points]

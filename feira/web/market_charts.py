@@ -1,6 +1,7 @@
 """What the report and the dashboard draw alike."""
 
 from collections.abc import Iterable
+from itertools import groupby, pairwise
 from typing import Any
 
 from feira.web import charts
@@ -24,10 +25,26 @@ def price_chart(
     figure = charts.step(x, series, x_title="", y_title=title, digits=3)
     upper, lower, price = figure["data"]
     upper["line"]["width"] = lower["line"]["width"] = 1.2
-    lower |= {"fill": "tonexty", "fillcolor": f"{charts.EXPORT}22"}
+    figure["data"].insert(0, _band(upper, lower))
     price["line"]["width"] = 2.5
     figure["layout"]["yaxis"]["rangemode"] = "tozero"
     return figure
+
+
+def _band(upper: dict[str, Any], lower: dict[str, Any]) -> dict[str, Any]:
+    """An outline for each stretch without gaps. Plotly's own fill between two lines tears at a gap."""
+    outline: list[tuple[Any, Any]] = []
+    points = zip(upper["x"], upper["y"], lower["y"], strict=True)
+    for known, stretch in groupby(points, key=lambda point: point[1] is not None):
+        if known:
+            corners = [
+                (x, high, low) for (start, high, low), (end, _, _) in pairwise(stretch) for x in (start, end)
+            ]
+            outline += [(x, high) for x, high, _ in corners] + [(x, low) for x, _, low in reversed(corners)]
+            outline.append((None, None))
+    style = {"mode": "none", "fill": "toself", "fillcolor": f"{charts.EXPORT}22"}
+    hidden = {"showlegend": False, "hoverinfo": "skip"}
+    return {"type": "scatter", "x": [x for x, _ in outline], "y": [y for _, y in outline], **style, **hidden}
 
 
 def mark_limits(figure: Figure, import_kw: float | None, export_kw: float | None, lang: Language) -> None:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 import uvicorn
 from starlette.types import ASGIApp
 
+from feira.web.access import base_url
 from protocol.errors import InputError
 
 
@@ -33,13 +34,6 @@ def serve(app: ASGIApp, *, host: str = "127.0.0.1", port: int = 0) -> Iterator[s
         finally:
             server.should_exit = True
             thread.join()
-
-
-def base_url(host: str, port: int) -> str:
-    """Where a browser finds a server that listens on `host`."""
-    if host in ("", "0.0.0.0", "::"):
-        host = socket.gethostname()
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -48,7 +48,7 @@ def test_choosing_a_language():
 
 
 def source_texts():
-    for path in WEB.glob("*.py"):
+    for path in WEB.rglob("*.py"):
         for call in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(call, ast.Call) and ast.unparse(call.func).rpartition(".")[2] in TRANSLATORS:
                 yield from ((path.name, one.value) for one in call.args if isinstance(one, ast.Constant))

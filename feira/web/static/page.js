@@ -13,7 +13,7 @@ const feira = (() => {
     layout: {
       font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#22303a" },
       margin: { l: 8, r: 12, t: 12, b: 8 },
-      legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal" },
+      legend: { orientation: "h", xref: "container", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal" },
       hoverlabel: { namelength: -1 },
       xaxis: axis,
       yaxis: axis,
@@ -22,9 +22,14 @@ const feira = (() => {
   // On a touch screen, a drag across a chart must scroll the page.
   const dragmode = matchMedia("(pointer: coarse)").matches ? false : "zoom";
 
+  const drawn = new WeakMap();
+
   function draw(root = document) {
     return Promise.all([...root.querySelectorAll(".chart")].map((chart) => {
-      const { data, layout } = JSON.parse(chart.nextElementSibling.textContent);
+      const source = chart.nextElementSibling.textContent;
+      if (drawn.get(chart) === source) return null;
+      drawn.set(chart, source);
+      const { data, layout } = JSON.parse(source);
       return Plotly.react(chart, data, { template, dragmode, uirevision: 1, ...layout }, config);
     }));
   }
