@@ -31,6 +31,11 @@ class Language:
     locale: Locale
     translations: dict[str, str]
 
+    @property
+    def day_month_format(self) -> str:
+        """For a chart's axis, in d3's notation."""
+        return "%b %-d" if self.code == "en" else "%-d %b"
+
     def text(self, english: str, /, **values: object) -> str:
         """Translates, then fills in `{names}`. Templates know this as `_`. Users' text goes in `values`."""
         translated = self.translations.get(english, english)

@@ -142,7 +142,7 @@ def _chart_locale(lang: Language) -> dict[str, Any]:
     """How plotly is to write numbers and dates."""
     months, days = lang.locale.months["format"], lang.locale.days["format"]
     symbols = lang.locale.number_symbols["latn"]
-    day_month = "%b %-d" if lang.code == "en" else "%-d %b"
+    day_month = lang.day_month_format
     return {
         "decimal": symbols["decimal"],
         "thousands": symbols["group"],

@@ -89,12 +89,14 @@ def _around_now(figure: Figure, view: View, lang: Language) -> Figure:
         [(now.astimezone(UTC) + timedelta(days=days)).astimezone(now.tzinfo) for days in (-1, 0, 1)]
     )
     layout = figure["layout"]
-    layout["xaxis"]["range"] = [before, after]
+    day_month = lang.day_month_format
+    layout["xaxis"] |= {"range": [before, after], "tickformat": f"%H:%M\n{day_month}", "tickangle": 0}
+    layout["xaxis"]["hoverformat"] = f"{day_month}, %H:%M"
     shade = {"type": "rect", "layer": "below", "fillcolor": f"{charts.GREY}22", "line": {"width": 0}}
     place = {"x0": start, "x1": after, "yref": "paper", "y0": 0, "y1": 1}
     layout.setdefault("shapes", []).append(shade | place)
     if all(value is None for trace in figure["data"] for value in trace["y"]):
-        middle = {"xref": "paper", "yref": "paper", "x": 0.5, "y": 0.5, "showarrow": False}
+        middle = {"xref": "paper", "yref": "paper", "x": 0.5, "y": 0.5, "showarrow": False, "bgcolor": "#fff"}
         layout["annotations"] = [{"text": charts.plain(lang.text("No figures yet")), **middle}]
         layout["yaxis"] |= {"showticklabels": False, "showgrid": False, "zeroline": False}
     return figure

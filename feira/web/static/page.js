@@ -13,7 +13,7 @@ const feira = (() => {
     layout: {
       font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#22303a" },
       margin: { l: 8, r: 12, t: 12, b: 8 },
-      legend: { orientation: "h", xref: "container", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal" },
+      legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal" },
       hoverlabel: { namelength: -1 },
       xaxis: axis,
       yaxis: axis,
