@@ -56,7 +56,8 @@ class Clearing:
                     self.migrations[agent.name] = Figure(moved, mw)
             self.contracts[agent.name] = Figure(contract, mw, position.contract_base)
             sold += position.sign * contract
-        self.volume = Figure(sum(self.contracts[a.name].weights for a in market.of_kind("generator")), mw)  # type: ignore[arg-type]
+        sales = [self.contracts[agent.name].weights for agent in market.of_kind("generator")]
+        self.volume = Figure(np.sum(sales, axis=0), mw)
 
         positions = self.positions.values()
         self._price = programme.add_balances([sold], -sum(p.sign * p.contract_base for p in positions) / mw)

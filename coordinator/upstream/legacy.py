@@ -59,17 +59,18 @@ def find_legacy_equilibrium(market: Market, legacy: Legacy, regime: int) -> Lega
             return None
         return price + at.charges[group] - market.mean_spot
 
+    whole = replace(
+        traded,
+        agents=agents,
+        welfare=sum(one.value for one in agents.values()),
+        max_deviation_gain=max(gains, default=None),
+        verified=settled and traded.verified,
+        tariff=tariff,
+        migration_mw=at.migration_mw,
+        warnings=[*traded.warnings, *_warnings(migration, settled)],
+    )
     return LegacyEquilibrium(
-        **vars(traded)
-        | {
-            "agents": agents,
-            "welfare": sum(one.value for one in agents.values()),
-            "max_deviation_gain": max(gains, default=None),
-            "verified": settled and traded.verified,
-            "tariff": tariff,
-            "migration_mw": at.migration_mw,
-            "warnings": [*traded.warnings, *_warnings(migration, settled)],
-        },
+        **vars(whole),
         regime=regime,
         regime_name=at.regime.name,
         converged=migration.converged,
@@ -155,7 +156,8 @@ def _warnings(migration: Migration, settled: bool) -> list[str]:
         gap = largest_saving(at)
         saves = f"still save {gap:,.2f} per MWh" if math.isfinite(gap) else "gain"
         warnings.append(
-            f"Not an equilibrium: migration stopped where a price jumps, and a consumer would {saves} by moving."
+            "Not an equilibrium: migration stopped where a price jumps, "
+            f"and a consumer would {saves} by moving."
         )
     if _tariff(at) is None:
         cost = at.distributor_cost * at.market.horizon

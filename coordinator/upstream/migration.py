@@ -38,9 +38,19 @@ def find_migration(market: Market, legacy: Legacy, number: int) -> Migration:
         else:
             current, step = earlier, step / 2
     converged = step < LAST_STEP
-    # The last two rounds lie on either side of an interior answer. The nearer one halves the error.
-    final = min(current, rounds[-1][0], key=largest_saving) if converged else current
-    return Migration(rounds, final, converged)
+    return Migration(rounds, _between(current, rounds[-1][0]) if converged else current, converged)
+
+
+def _between(last: Round, before: Round) -> Round:
+    """The last two rounds lie on either side of an interior answer; this is where the saving crosses zero."""
+    candidates = [last, before]
+    for name, saving in last.savings.items():
+        if -np.inf < saving * before.savings[name] < 0:
+            part = saving / (saving - before.savings[name])
+            shares = {key: at + part * (before.free_shares[key] - at) for key, at in last.free_shares.items()}
+            candidates.append(replace(last, free_shares=shares))
+            break
+    return min(candidates, key=largest_saving)
 
 
 def unused_savings(at: Round) -> dict[str, float]:

@@ -152,7 +152,8 @@ def find_plan(
 def _dispatch(system: System, built_mw: dict[str, float]) -> tuple[dict[str, Floats], float, float]:
     """Outputs, and the expected hourly costs of operation and deficit. Equal costs share load pro rata."""
     left = np.broadcast_to(system.load_mw, system.weights.shape)
-    output, operation = {}, 0.0
+    output: dict[str, Floats] = {}
+    operation = 0.0
     for cost in system.costs[:-1]:
         plants = [plant for plant in system.plants if plant.running_cost == cost]
         available = np.sum([(p.existing_mw + built_mw.get(p.name, 0)) * p.availability for p in plants], 0)

@@ -55,7 +55,7 @@ def by_block(scenarios: int, seed: int) -> Generated:
 
     def shaped(values: Floats, mean: float, profile: list[float]) -> Floats:
         blocks = np.repeat(values, 3, axis=-1) * np.tile(profile, 12)
-        return blocks * (mean / _mean(blocks, hours))
+        return np.asarray(blocks * (mean / _mean(blocks, hours)))
 
     # The mean, and the profile over night, day and peak. Reservoirs let hydro follow most of the load.
     shapes = {

@@ -1,0 +1,185 @@
+"""The equilibrium's pages: upload a case and its tables, see the report, download the results."""
+
+import mimetypes
+import re
+import secrets
+import tempfile
+import unicodedata
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, File, Form, HTTPException, Request, Response, UploadFile
+from fastapi.responses import RedirectResponse
+
+from feira.web.equilibrium_view import View
+from feira.web.jobs import run_job
+from feira.web.language import LANGUAGES
+from feira.web.page import language_of, render_page
+from protocol.errors import InputError
+
+SECONDS = 120
+RESULTS_KEPT = 4
+
+STARTER = """\
+name = "Hydro sells to one consumer"
+spot = "generated:spot"
+
+[sweep]
+agents = ["hydro"]
+
+[[agent]]
+name = "hydro"
+kind = "generator"
+lambda = 0.8
+generation = "generated:hydro"
+scale = 100
+
+[[agent]]
+name = "consumer"
+kind = "free"
+lambda = 0.8
+demand = "generated:demand"
+scale = 100
+"""
+
+router = APIRouter(prefix="/equilibrium")
+
+
+@dataclass(frozen=True)
+class Result:
+    views: dict[str, View]
+    """By language."""
+    files: dict[str, bytes]
+
+
+@router.get("")
+def form(request: Request) -> Response:
+    return _form(request, "equilibrium", STARTER)
+
+
+@router.post("")
+async def solve(
+    request: Request,
+    study: Annotated[Literal["equilibrium", "expansion"], Form()] = "equilibrium",
+    text: Annotated[str, Form()] = "",
+    case: UploadFile | None = None,
+    tables: Annotated[list[UploadFile] | None, File()] = None,
+) -> Response:
+    # The folder is ours and not the worker's, so that it goes even if the worker is stopped.
+    with tempfile.TemporaryDirectory(prefix="feira-") as name:
+        folder = Path(name)
+        try:
+            if case and case.filename:
+                path = _save(folder / "case", case.filename, await case.read())
+            else:
+                path = _save(folder / "case", "case.toml", text.encode())
+            files: dict[str, Path] = {}
+            for index, table in enumerate(tables or []):
+                if key := _base_name(table.filename or ""):
+                    if key in files:
+                        raise InputError("two tables have this name", file=key, remedy="Rename one.")
+                    files[key] = _save(folder / str(index), key, await table.read())
+            language = language_of(request).code
+            result = await run_job(_compute, study, path, files, folder / "out", language, seconds=SECONDS)
+        except InputError as error:
+            file = Path(error.file).name if error.file else None
+            shown = InputError(error.cause, file=file, line=error.line, remedy=error.remedy)
+            return _form(request, study, text, str(shown))
+    results, key = _results(request), secrets.token_hex(8)
+    results[key] = result
+    if len(results) > RESULTS_KEPT:
+        del results[next(iter(results))]
+    return RedirectResponse(f"/equilibrium/results/{key}", 303)
+
+
+@router.get("/results/{key}")
+def show(request: Request, key: str) -> Response:
+    result = _find(request, key)
+    return render_page(
+        request,
+        "equilibrium_report.html",
+        view=result.views[language_of(request).code],
+        address=f"/equilibrium/results/{key}",
+        downloads=list(result.files),
+    )
+
+
+@router.get("/results/{key}/{name}")
+def download(request: Request, key: str, name: str) -> Response:
+    if (content := _find(request, key).files.get(name)) is None:
+        raise HTTPException(404)
+    kind = mimetypes.guess_type(name)[0] or "application/octet-stream"
+    return Response(
+        content, media_type=kind, headers={"Content-Disposition": f'attachment; filename="{name}"'}
+    )
+
+
+def _compute(kind: str, case: Path, files: dict[str, Path], folder: Path, language: str) -> Result:
+    """Runs in the worker, which alone imports the solvers."""
+    from coordinator.upstream import studies
+    from feira.equilibrium import describe, tariff_of, write_study
+    from feira.files.equilibrium_case import read_equilibrium_case
+    from feira.files.expansion_case import read_expansion_case
+
+    asked: dict[str, str] = {}
+
+    def locate(name: str) -> Path | None:
+        """A name in the case only ever picks among the uploads. It never becomes a path."""
+        key = _base_name(name)
+        if key in files and asked.setdefault(key, name) != name:
+            remedy = "Uploads have no folders: give each table its own name."
+            raise InputError(f"two tables are called {key!r}", file=case, remedy=remedy)
+        return files.get(key)
+
+    study = (
+        studies.study_expansion(read_expansion_case(case, locate=locate))
+        if kind == "expansion"
+        else studies.study_equilibrium(read_equilibrium_case(case, locate=locate))
+    )
+    written = {name: (folder / name).read_bytes() for name in write_study(study, folder, language=language)}
+    # Several regimes or designs have no one tariff, and then none is offered.
+    with suppress(InputError):
+        written["tariff.toml"] = tariff_of(study).encode()
+    return Result({code: describe(study, code) for code in LANGUAGES}, written)
+
+
+def _base_name(name: str) -> str:
+    return unicodedata.normalize("NFC", re.split(r"[/\\]", name)[-1])
+
+
+def _save(folder: Path, name: str, content: bytes) -> Path:
+    """Under the analyst's own name for it, as far as that is safe, since messages quote the name."""
+    folder.mkdir()
+    path = folder / (re.sub(r"[^\w .()-]", "_", _base_name(name))[-60:].strip(". ") or "table")
+    path.write_bytes(content)
+    return path
+
+
+def _form(request: Request, study: str, text: str, error: str = "") -> Response:
+    return render_page(
+        request,
+        "equilibrium.html",
+        charts=False,
+        status_code=400 if error else 200,
+        study=study,
+        text=text,
+        error=error,
+        seconds=SECONDS,
+    )
+
+
+def _results(request: Request) -> dict[str, Result]:
+    if not hasattr(request.app.state, "equilibria"):
+        request.app.state.equilibria = {}
+    results: dict[str, Result] = request.app.state.equilibria
+    return results
+
+
+def _find(request: Request, key: str) -> Result:
+    if (result := _results(request).get(key)) is None:
+        raise HTTPException(
+            404, language_of(request).text("This result is no longer kept. Solve the case again.")
+        )
+    return result
