@@ -70,7 +70,7 @@ def meter_options(*, columns: Sequence[str] | None = None, **flags: Any) -> "Met
         if not name or direction.lower() not in _LABELS:
             raise InputError(
                 f"--column {text!r} is not NAME=DIRECTION",
-                remedy='Write for example --column "Meter 1=import"; the directions are import, export, load and pv.',
+                remedy='Write for example "Meter 1=import". The directions are import, export, load and pv.',
             )
         chosen[name] = direction.lower()
     return MeterOptions.model_validate({**flags, "columns": chosen or None})

@@ -9,7 +9,7 @@ from pathlib import Path
 from protocol.errors import InputError
 
 # Meter data packs about 10 to 1, and a column of zeros 40 to 1. Small files may pack as they like.
-MAX_RATIO = 200
+MAX_RATIO = 100
 ANY_RATIO_BYTES = 10 * 10**6
 
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, NotImplementedError, UnicodeError)

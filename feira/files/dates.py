@@ -41,7 +41,8 @@ _DATES = [
 ]
 _HALF = r"(?: ?(?P<half>[ap])\.? ?m\.?)?"
 _CLOCK = (
-    r"(?P<hour>00?)(?:[:h.]?(?P<minute>00)(?:[:.]?(?P<seconds>00)(?:[.,](?P<tenths>0)0*)?)?|(?=h| ?[ap]\.? ?m))"
+    r"(?P<hour>00?)"
+    r"(?:[:h.]?(?P<minute>00)(?:[:.]?(?P<seconds>00)(?:[.,](?P<tenths>0)0*)?)?|(?=h| ?[ap]\.? ?m))"
     rf"(?: ?(?:h|uhr|uur))?{_HALF}"
 )
 _OFFSET = (
@@ -59,7 +60,8 @@ _PATTERNS = [
     re.compile(r"(?P<serial>00000)(?:[.,](?P<fraction>0{1,12})0*)?"),
     re.compile(rf"'?(?=00?(?:[:h]| ?[ap]\.? ?m|\.00(?!0))){_CLOCK}{_OFFSET}"),
 ]
-_RANGE = re.compile(r" ?(?:[-–—/~]|to|bis|tot|ate|au?|al) ?")
+_RANGE = re.compile(r" ?(?:[-–—/~]|to|bis|tot|ate|au?|al) ?| ")
+_MOST_SHAPES = 5000  # A column with more holds no dates, and matching each would take long.
 _FIELDS = ("year", "month", "day", "first", "second", "clock", "offset")
 
 
@@ -132,7 +134,7 @@ def parse_stamps(cells: NDArray[np.str_] | list[str]) -> tuple[Stamps, Stamps | 
         groups = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
         for shape, rows in zip(codes, groups, strict=True):
             if shape not in known:
-                known[shape] = _match(shape)
+                known[shape] = _match(shape) if len(known) < _MOST_SHAPES else []
             if matches := known[shape]:
                 _fill(starts, base + rows, matches[0], letters[rows])
             if len(matches) == 2:

@@ -124,7 +124,7 @@ def _read(path: Path, offered: MeterOptions, timezone: str) -> tuple[MeterData, 
     """The data, and those of the offered options that the file needed."""
     spare = offered.model_dump(exclude_none=True, exclude={"timezone"})
     # No file asks for these: each has an answer of its own, which the user means to overrule.
-    needed = {name: spare.pop(name) for name in ("stamps", "readings", "sheet") if name in spare}
+    needed: dict[str, Any] = {name: spare.pop(name) for name in ("stamps", "sheet") if name in spare}
     while True:
         try:
             data = read_meter(path, MeterOptions(**needed), default_timezone=timezone)

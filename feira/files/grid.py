@@ -16,7 +16,7 @@ from feira.files.text import decode, read_bytes
 from protocol.errors import InputError
 
 MAX_BYTES = 1000 * 10**6
-MAX_ROWS = 12 * 10**6
+MAX_ROWS = 20 * 10**6
 MAX_CELLS = 150 * 10**6
 MAX_COLUMNS = 20_000
 

@@ -21,7 +21,7 @@ _NUMBER = re.compile(
 )
 _DIGITS = {
     mark: re.compile(
-        rf"(?:\d+|[1-9]\d{{0,2}}(?:[{other}'’\s]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+",
+        rf"(?:\d+|[1-9]\d{{0,2}}([{other}'’\s])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d*)?|[{mark}]\d+",
     )
     for mark, other in (".,", ",.")
 }
@@ -38,6 +38,8 @@ def canonical(cell: str, mark: str) -> str | None:
     >>> canonical("R$ 1.234,5", ","), canonical("1,5", ".")
     ('1234.5', None)
     """
+    if len(cell) > 1 and (cell[0] + cell[-1] == "()" or cell[-1] == "-"):  # As accountants write a minus.
+        cell = "-" + (cell[1:-1] if cell[0] == "(" else cell[:-1])
     match = _NUMBER.fullmatch(cell) if len(cell) < 60 else None
     if not match or (match["sign"] and match["late_sign"]) or not _DIGITS[mark].fullmatch(match["digits"]):
         return None

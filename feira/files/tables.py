@@ -21,6 +21,7 @@ HEADER_WITHIN_ROWS = 100
 
 _YES = {"yes", "y", "true", "t", "1", "x", "sim", "s", "verdadeiro", "v"}
 _NO = {"no", "n", "false", "f", "0", "", "nao", "falso"}
+_TOTALS = {"total", "totals", "totais", "grandtotal", "totalgeral", "sum", "soma"}
 _BATCH = 200_000
 
 Column = str | int
@@ -52,7 +53,7 @@ def read_table(
             continue
         table = Table(grid, top, names=names)
         table.refuse_overflow()
-        return table
+        return Table(grid, top, names=names, rows=_body(grid, top)[:-1]) if _ends_in_total(table) else table
     if complaints:
         raise min(complaints, key=lambda complaint: complaint[0])[1]
     wanted = f" with the columns {', '.join(required)}" if required else ""
@@ -103,7 +104,7 @@ class Table:
     def numbers(
         self, name: Column, *, blank: float | None = None, hundred_percent: float | None = None
     ) -> NDArray[np.float64]:
-        """Empty cells become `blank`, if given. With `hundred_percent=1`, "60%" is 0.6; with 100, it is 60."""
+        """Empty cells become `blank`, if given. "60%" is 0.6 with `hundred_percent=1`, and 60 with 100."""
         values = self.numbers_or_nan(name, hundred_percent=hundred_percent)
         wrong = np.isnan(values)
         if blank is not None:
@@ -231,6 +232,12 @@ class Table:
             self._marks[index] = set().union(*map(marks_proved, batches)) if numeric else set()
         return self._marks[index]
 
+    def _passes_a_thousand(self, index: int, sign: str) -> bool:
+        """Many values such as 406 and 873 beside 3,171 show whole numbers, grouped in thousands."""
+        cells = set(self._written(index)[:_BATCH].tolist())
+        hundreds = sum(len(cell) == 3 and cell.isdecimal() for cell in cells)
+        return hundreds >= 10 and any(cell[-4:-3] == sign for cell in cells)
+
     def _mark(self, index: int) -> str:
         """The decimal mark, by the column's own evidence, then the other columns', then the delimiter."""
         if self._decimal_mark:
@@ -251,8 +258,10 @@ class Table:
         elsewhere = set().union(*map(self._proved, range(len(self._grid.columns))))
         if len(elsewhere) == 1:
             return min(elsewhere)
-        if (self._grid.delimiter, sign) in ((",", "."), (";", ",")):
-            return sign
+        hundreds = any(self._passes_a_thousand(other, sign) for other in range(len(self._grid.columns)))
+        usual = (self._grid.delimiter, sign) in ((",", "."), (";", ","))
+        if usual != hundreds:
+            return sign if usual else ".,".replace(sign, "")
         raise UnclearDecimalMark(
             f"{self._title(index)} is {quoted(doubtful)}, where {sign!r} may mark decimals or thousands",
             file=self.path,
@@ -272,6 +281,19 @@ def _unescape(cell: str) -> str:
     return cell[2:-1] if re.fullmatch(r'="[^"]*"', cell) else cell
 
 
+def _ends_in_total(table: Table) -> bool:
+    """Whether the last row is called "Total" and does add up a column: a firm may be called Total too."""
+    last = [table.cells(index)[-1] for index in range(len(table.header))] if len(table) > 1 else []
+    if not _TOTALS & set(map(fold, last)):
+        return False
+    for index in (index for index, cell in enumerate(last) if is_number(cell)):
+        values = table.numbers_or_nan(index, hundred_percent=1)
+        adds_up = values[-1] and np.isclose(np.nansum(values[:-1]), values[-1], rtol=1e-3)
+        if adds_up and (len(table) > 2 or "" in last):
+            return True
+    return False
+
+
 def _body(grid: Grid, top: int) -> NDArray[np.int64]:
     """The rows under the header, less the header's repeats where files were pasted together."""
     repeats = np.arange(top + 1, len(grid))
@@ -286,15 +308,11 @@ def _find_header(grid: Grid, spellings: Mapping[str, Sequence[str]]) -> int:
     rows = [grid.row(index) for index in range(min(len(grid), HEADER_WITHIN_ROWS))]
     widths = [sum(map(bool, row)) for row in rows]
     usual = Counter(reversed(widths)).most_common(1)[0][0]
-    hits = [len(known & {key for cell in row for key in _keys(cell)}) if known else 0 for row in rows]
+    hits = [len(known & set(map(fold, filter(None, row)))) if known else 0 for row in rows]
     wide = [
         len(row) >= usual and width >= min(2, max(widths)) for row, width in zip(rows, widths, strict=True)
     ]
     return max(range(len(rows)), key=lambda index: (hits[index] + wide[index], wide[index], -index))
-
-
-def _keys(title: str) -> set[str]:
-    return {fold(title)} - {""}
 
 
 def _match_names(grid: Grid, top: int, spellings: Mapping[str, Sequence[str]]) -> dict[str, int]:

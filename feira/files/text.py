@@ -73,15 +73,18 @@ def decode(data: bytes, path: Path, *, remedy: str) -> str:
 
 
 def _decode_code_page(data: bytes) -> str:
-    """Windows-1252, unless its reading has signs inside words and an older page's reading has letters."""
+    """Windows-1252, unless it puts signs inside words where an older page has only letters."""
     sample = data[:200_000]
+    if re.search(b"\xc3[\x80-\xbf]", sample):  # UTF-8 after all, with a few bytes of a code page pasted in.
+        text = data.decode("utf-8", "surrogateescape")
+        return re.sub("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), text)
 
-    def oddness(page: str) -> int:
-        text = sample.decode(page, "replace")
-        words = re.findall(r"[A-Za-z]*[^\x00-\x7f]+[A-Za-z]+|[A-Za-z]+[^\x00-\x7f]+", text)
-        return sum(bool(re.search(r"[^A-Za-zÀ-ÖØ-öø-ÿ’ºª°²³€\xa0]|[a-z][À-Þ]", word)) for word in words)
+    def is_odd(page: str) -> bool:
+        words = re.findall(r"[A-Za-z][^\x00-\x7f]{1,3}[A-Za-z]", sample.decode(page, "replace"))
+        return any(re.search(r"[^A-Za-zÀ-ÖØ-öø-ÿ’–—·ºª°²³€\xa0]|[a-z][À-Þ]", word) for word in words)
 
-    return data.decode(min(["cp1252", "cp850", "mac_roman"], key=oddness), "replace")
+    pages = ["cp1252", "cp850", "mac_roman"]
+    return data.decode(next((page for page in pages if not is_odd(page)), pages[0]), "replace")
 
 
 def plain(text: str) -> str:

@@ -13,8 +13,11 @@ import openpyxl
 
 from feira.files.archive import check_expansion, damaged, entries
 from feira.files.grid import MAX_BYTES, Grid, build_grid
+from feira.files.output import XLSX_ROWS
 from feira.files.text import fold
 from protocol.errors import InputError
+
+MAX_SHEET_CELLS = 20 * 10**6
 
 # Marks a cell that is stored as a number until the grid is built. XML cannot hold this character.
 _NUMERIC = "\x01"
@@ -39,8 +42,7 @@ def read_sheets(data: bytes, path: Path, sheet: str | None) -> Iterator[Grid]:
         page.reset_dimensions()  # Some programs declare a wrong size, which would cut the data short.
         try:
             with warnings.catch_warnings(action="ignore"):
-                rows = ((line, [_text(cell) for cell in row]) for line, row in enumerate(page.rows, 1))
-                grid = build_grid(path, rows)
+                grid = build_grid(path, _rows(page, path))
         except InputError:
             raise
         except Exception:
@@ -51,10 +53,22 @@ def read_sheets(data: bytes, path: Path, sheet: str | None) -> Iterator[Grid]:
         yield grid
 
 
+def _rows(page: Any, path: Path) -> Iterator[tuple[int, list[str]]]:
+    cells = 0
+    for line, row in enumerate(page.rows, 1):
+        cells += len(row)
+        if line > XLSX_ROWS or cells > MAX_SHEET_CELLS:
+            limits = f"{XLSX_ROWS:,} rows or {MAX_SHEET_CELLS:,} cells"
+            raise InputError(f"a sheet is past the limit of {limits}", file=path, remedy="Save it as CSV.")
+        texts = ["" if cell.value is None else _text(cell) for cell in row]
+        if any(texts):
+            yield line, texts
+
+
 def _text(cell: Any) -> str:
     value = cell.value
-    if value is None or isinstance(value, str):
-        return value or ""
+    if isinstance(value, str):
+        return value
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, int | float):

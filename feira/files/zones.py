@@ -86,7 +86,7 @@ def _second_pass(wall: Seconds) -> NDArray[np.bool_]:
     """Which of the times within one repeated hour belong to its second passing."""
     back = np.flatnonzero(np.diff(wall) < 0)
     if len(back) == 1:
-        return np.arange(len(wall)) > back[0]
+        return np.asarray(np.arange(len(wall)) > back[0])
     second = np.zeros(len(wall), dtype=bool)
     for time in np.unique(wall):
         rows = np.flatnonzero(wall == time)

@@ -38,7 +38,7 @@ class Channel:
         before = np.concatenate([[0.0], np.cumsum(amounts)])
         index = np.maximum(np.searchsorted(self.starts, edges, side="right") - 1, 0)
         share = np.clip((edges - self.starts[index]) / (self.ends[index] - self.starts[index]), 0, 1)
-        return np.diff(before[index] + share * amounts[index])
+        return np.asarray(np.diff(before[index] + share * amounts[index]))
 
     @cached_property
     def holes(self) -> tuple[Seconds, Seconds]:
@@ -51,7 +51,7 @@ class Channel:
         return starts[ends > starts], ends[ends > starts]
 
     def filled(self, start: int, end: int) -> "Channel":
-        """With every hole given the mean power at that time of day, over the week before and the week after."""
+        """With every hole given the mean power at that time of day, within a week either side."""
         if not len(self.holes[0]) and self.starts[0] <= start and self.ends[-1] >= end:
             return self
         grid = np.arange(start // DAY * DAY, (end // DAY + 1) * DAY + 1, 900)
@@ -86,4 +86,4 @@ def added(channels: Sequence[Channel]) -> Channel:
 
 def _edges(parts: list[Seconds]) -> Seconds:
     edges = np.sort(np.concatenate(parts), kind="stable")  # Merges sorted runs, which np.unique does not.
-    return edges[np.append(True, np.diff(edges) > 0)]
+    return np.asarray(edges[np.append(True, np.diff(edges) > 0)])

@@ -1,15 +1,18 @@
-"""From a track to kWh in each interval: order, duplicates, running counts and units."""
+"""From a track to kWh in each interval: order, duplicates, lengths and units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import tzinfo
 
 import numpy as np
 
 from feira.files.meter.channel import Channel, Floats
+from feira.files.meter.counts import differences
 from feira.files.meter.options import Inquiry, counted, duration
 from feira.files.meter.timeline import (
     is_regular,
     lengths_from_spacing,
     midnight_as_end,
+    reading_zone,
     stamps_are_ends,
     to_moments,
     usual_step,
@@ -35,49 +38,51 @@ class Measured:
     step: int | None  # None if the times are irregular.
 
 
-def is_running_count(track: Track) -> bool | None:
-    """Whether the values are a meter's running count. None if they never change, and so cannot tell."""
-    if track.cumulative is not None or track.meaning.unit in POWER:
-        return bool(track.cumulative)
-    order = np.argsort(track.times.days * DAY + track.times.clock, kind="stable")
-    values = track.values[order][~np.isnan(track.values[order])]
-    changes = np.diff(values)
-    rises, falls = changes[changes > 0], np.count_nonzero(changes < 0)
-    if not len(rises):
-        return None if not falls else False
-    height = float(np.median(values) / np.median(rises))
-    if track.meaning.running:
-        return bool(falls <= len(rises) / 3)
-    if not falls:
-        return bool(track.meaning.cumulative or len(rises) >= 24 or height > 50)
-    # Resets and the repeated hour make a few falls. Energy per interval falls about as often as it rises.
-    return bool(
-        falls <= max(1, len(rises) / 10) and len(rises) >= 3 and (height > 50 or falls < len(rises) / 150)
-    )
-
-
-def measure(track: Track, cumulative: bool, inquiry: Inquiry) -> Measured:
-    times, values = track.times, track.values
-    steps = np.diff(times.days * DAY + times.clock)
-    if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
-        times, values = times[::-1], values[::-1]
-    times = midnight_as_end(times)
-    step = usual_step(times.days * DAY + times.clock)
-    if times.lengths is not None and not cumulative:
-        step = int(np.sort(times.lengths)[len(times.lengths) // 2])
+def measure(by_role: dict[str, list[Track]], inquiry: Inquiry) -> dict[str, list[Measured]]:
+    """The tracks of a file share one clock, so what their times mean is settled for all of them at once."""
+    by_role = {role: [_oldest_first(track) for track in group] for role, group in by_role.items()}
+    tracks = [track for group in by_role.values() for track in group]
+    fullest = max(tracks, key=lambda track: len(track.values))
+    step = _step(fullest)
     if step is None:
-        cause = f"{quoted(track.name)} has values for one moment only, so the interval is unknown"
         raise inquiry.error(
-            cause, "Give at least two rows, each with its date and time.", line=int(times.lines[0])
+            f"{quoted(fullest.name)} has values for one moment only, so the interval is unknown",
+            "Give at least two rows, each with its date and time.",
+            line=int(fullest.times.lines[0]),
         )
-    ends = not cumulative and stamps_are_ends(times, step, inquiry)
-    moments, keep = to_moments(times, values, step, ends, inquiry)
+    earliest = min(tracks, key=lambda track: (track.times.wall.min(), -len(track.values)))
+    ends = not earliest.cumulative and stamps_are_ends(earliest.times, step, inquiry)
+    zone = reading_zone(tracks, step, ends, inquiry)
+
+    def one(track: Track) -> Measured:
+        said = inquiry.options.stamps or track.times.stamps
+        own_step = _step(track) if len(track.values) > 12 or track.times.lengths is not None else None
+        own_ends = not track.cumulative and (said == "end" if said else ends)
+        return _measure(track, own_step or step, own_ends, zone, inquiry)
+
+    return {role: list(map(one, group)) for role, group in by_role.items()}
+
+
+def _oldest_first(track: Track) -> Track:
+    steps = np.diff(track.times.wall)
+    order = slice(None, None, -1 if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0) else 1)
+    return replace(track, times=midnight_as_end(track.times[order]), values=track.values[order])
+
+
+def _step(track: Track) -> int | None:
+    lengths = track.times.lengths
+    return usual_step(track.times.wall) if lengths is None else int(np.sort(lengths)[len(lengths) // 2])
+
+
+def _measure(track: Track, step: int, ends: bool, zone: tzinfo, inquiry: Inquiry) -> Measured:
+    times, values, cumulative = track.times, track.values, bool(track.cumulative)
+    moments, keep = to_moments(track, step, ends, zone, inquiry)
     if cumulative and times.lengths is not None:
         moments = moments + times.lengths  # A count beside an interval is read at its end.
     rows = _without_duplicates(track, np.flatnonzero(keep), moments, values, times.lines, inquiry)
     moments, values = moments[rows], values[rows]
     if cumulative:
-        channel = _differences(track, moments, values, inquiry)
+        channel = differences(track, moments, values, inquiry)
     else:
         moments, step = _without_jitter(moments, step)
         lengths = lengths_from_spacing(moments, step, ends) if times.lengths is None else times.lengths[rows]
@@ -139,47 +144,6 @@ def _without_jitter(moments: Seconds, step: int) -> tuple[Seconds, int]:
     return rounded, usual_step(rounded) or step
 
 
-def _differences(track: Track, moments: Seconds, counts: Floats, inquiry: Inquiry) -> Channel:
-    moments, counts = moments[~np.isnan(counts)], counts[~np.isnan(counts)]
-    name = quoted(track.name)
-    # A logger that loses the meter writes zero, or a stray value, and then carries on from where it was.
-    stray = np.zeros(len(counts), dtype=bool)
-    if len(counts) > 2 and not track.meaning.running:
-        around = counts[2:] >= counts[:-2]
-        stray[1:-1] = around & ((counts[1:-1] < counts[:-2]) | (counts[1:-1] > 2 * counts[2:]))
-        nonzero = np.flatnonzero(counts)
-        for index in np.flatnonzero((np.diff(nonzero) > 1) & (np.diff(counts[nonzero]) >= 0)):
-            stray[nonzero[index] + 1 : nonzero[index + 1]] = True
-    if stray.any():
-        inquiry.warn(
-            f"Left out {counted(np.count_nonzero(stray), 'stray reading')} of {name}, after which the count "
-            f"carries on; the first is at {inquiry.when(moments[stray][0])}."
-        )
-        moments, counts = moments[~stray], counts[~stray]
-    if len(counts) < 2:
-        raise inquiry.error(f"{name} has fewer than two readings", "Give a longer period.")
-    energy, seconds = np.diff(counts), np.diff(moments)
-    power = energy / seconds
-    high = float(np.quantile(power[power > 0], 0.9, method="lower")) if (power > 0).any() else 0.0
-    resets = (energy < 0) | (energy > 100 * high * np.maximum(seconds, 3600))
-    if resets.any():
-        # A count that restarted from zero shows what was used since; a new meter's count shows nothing.
-        restarted = (
-            resets & (energy < 0) & (counts[1:] <= 3 * high * seconds) & (counts[1:] < counts[:-1] / 2)
-        )
-        energy = np.where(restarted, counts[1:], np.where(resets, np.nan, energy))
-        count = int(np.count_nonzero(resets))
-        inquiry.resets += count
-        inquiry.warn(
-            f"{name} has {counted(count, 'meter reset')}, the first at {inquiry.when(moments[1:][resets][0])}: "
-            f"{np.count_nonzero(restarted)} counted from zero, {np.count_nonzero(resets & ~restarted)} left as gaps."
-        )
-    typical = float(np.median(seconds))
-    if (long := seconds > 1.5 * typical).any():
-        inquiry.long_steps = max(inquiry.long_steps, (int(np.count_nonzero(long)), int(seconds.max())))
-    return Channel(moments[:-1], moments[1:], energy)
-
-
 def _unit(track: Track, channel: Channel, cumulative: bool, inquiry: Inquiry) -> str:
     in_titles = {meaning(title).unit for title in track.titles if not meaning(title).other} - {None}
     stated = track.meaning.unit or (in_titles.pop() if len(in_titles) == 1 else None)
@@ -204,10 +168,11 @@ def _unit(track: Track, channel: Channel, cumulative: bool, inquiry: Inquiry) ->
 
 def _report_spikes(track: Track, channel: Channel, inquiry: Inquiry) -> None:
     power = np.abs(np.nan_to_num(channel.kwh)) / (channel.ends - channel.starts) * 3600
-    if power.max() > PLAUSIBLE_KW:
-        spikes = power > max(PLAUSIBLE_KW, 100 * np.quantile(power[power > 0], 0.9, method="lower"))
-        if spikes.any():
-            inquiry.warn(
-                f"{quoted(track.name)} has {counted(np.count_nonzero(spikes), 'value')} far above the rest, up to "
-                f"{power.max():,.0f} kW at {inquiry.when(channel.starts[power.argmax()])}; kept as written."
-            )
+    if power.max() <= PLAUSIBLE_KW:
+        return
+    spikes = power > max(PLAUSIBLE_KW, 100 * np.quantile(power[power > 0], 0.9, method="lower"))
+    if spikes.any():
+        inquiry.warn(
+            f"{quoted(track.name)} has {counted(spikes.sum(), 'value')} far above the rest, up to "
+            f"{power.max():,.0f} kW at {inquiry.when(channel.starts[power.argmax()])}; kept as written."
+        )

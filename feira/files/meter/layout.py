@@ -42,10 +42,12 @@ def find_layout(grid: Grid) -> Layout | None:
 
 
 def _find(grid: Grid, *, numbers_as_dates: bool) -> Layout | None:
-    sample = [column[:SAMPLE_ROWS].tolist() for column in grid.columns[:TIME_WITHIN_COLUMNS]]
+    width = len(grid.columns)
+    near_an_edge = [index for index in range(width) if min(index, width - index) < TIME_WITHIN_COLUMNS]
+    sample = {index: grid.columns[index][:SAMPLE_ROWS].tolist() for index in near_an_edge}
     count = min(len(grid), SAMPLE_ROWS)
     dated: list[tuple[int, ...]] = [()] * count
-    for index, cells in enumerate(sample):
+    for index, cells in sample.items():
         for row in np.flatnonzero(parse_stamps(cells)[0].dated):
             if numbers_as_dates or not is_number(cells[row]):
                 dated[row] += (index,)
@@ -75,9 +77,7 @@ def _find(grid: Grid, *, numbers_as_dates: bool) -> Layout | None:
 
 
 def _has_number(cells: list[str], dates: tuple[int, ...]) -> bool:
-    return any(
-        re.match(r"[-+]?[.,]?\d", cell) for index, cell in enumerate(cells) if index != dates[0]
-    ) and any(is_number(cell.rstrip("kKMWwh ")) for index, cell in enumerate(cells) if index != dates[0])
+    return any(is_number(cell.rstrip("kKMWwh ")) for index, cell in enumerate(cells) if index != dates[0])
 
 
 def _header_row(grid: Grid, first: int, dated: list[tuple[int, ...]]) -> int:
@@ -125,12 +125,15 @@ def day_columns(header: list[str]) -> DayColumns | None:
     starts, ends = parse_stamps(bare)
     columns = np.flatnonzero((starts.clock != ABSENT) & ~starts.dated)
     if len(columns) >= 12:
+        if np.median(np.diff(starts.clock[columns])) < 0:
+            columns = columns[::-1]
         clock = starts.clock[columns]
         if ends is not None:
             return DayColumns(columns.tolist(), clock, "start")
         if clock[-1] == 0:
             clock[-1] = DAY
         return DayColumns(columns.tolist(), clock, "end" if clock[0] > 0 and clock.max() >= DAY else "start")
+    bare = [re.sub(r"^([0-9]{1,2}) ?- ?[0-9]{1,2}$", r"\1", title) for title in bare]
     numbered = [index for index, title in enumerate(bare) if re.fullmatch(r"[0-9]{1,4}", title)]
     numbers = [int(bare[index]) for index in numbered]
     per_day = periods_per_day(len(numbers))

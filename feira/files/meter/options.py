@@ -1,9 +1,11 @@
 """The options that settle what a meter file leaves open, and the messages that name them."""
 
+import re
+import shlex
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
 from pathlib import Path
-from typing import Literal
+from typing import Literal, SupportsInt
 
 from pydantic import BaseModel, ConfigDict, field_validator
 
@@ -56,11 +58,10 @@ def settle_with(option: str, value: str) -> str:
     '--date-order mdy, or meter = { date_order = "mdy" } in the community file'
     """
     if option == "columns":
-        return f'--column "{value}=import", or meter = {{ columns = {{ "{value}" = "import" }} }} in the community file'
-    typed = f'"{value}"' if " " in value else value
-    return (
-        f'--{option.replace("_", "-")} {typed}, or meter = {{ {option} = "{value}" }} in the community file'
-    )
+        flag, key = f'--column "{value}=import"', f'columns = {{ "{value}" = "import" }}'
+    else:
+        flag, key = f"--{option.replace('_', '-')} {shlex.quote(value)}", f'{option} = "{value}"'
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", f"{flag}, or meter = {{ {key} }} in the community file")
 
 
 @dataclass
@@ -103,8 +104,8 @@ class Inquiry:
         return f"{datetime.fromtimestamp(int(moment), self.zone or UTC):%Y-%m-%d %H:%M}"
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def counted(number: SupportsInt, noun: str) -> str:
+    return f"{int(number):,} {noun}{'' if int(number) == 1 else 's'}"
 
 
 def duration(seconds: float) -> str:

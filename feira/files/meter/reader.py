@@ -1,5 +1,6 @@
 """Chooses the reader for a file, and accounts for what is missing from it."""
 
+import re
 from datetime import timedelta, timezone
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from feira.files.meter.channel import Channel, added
 from feira.files.meter.data import MeterData
 from feira.files.meter.layout import find_layout
 from feira.files.meter.options import Inquiry, MeterOptions, counted, duration
-from feira.files.meter.roles import assign
+from feira.files.meter.roles import ROLES, assign
 from feira.files.meter.track import Track
 from feira.files.text import quoted
 from feira.files.zones import DAY, find_zone
@@ -83,12 +84,12 @@ def _read_tracks(inquiry: Inquiry) -> list[Track]:
     layouts = [layout for layout in layouts if len(layout.grid) - layout.top > 12] or layouts[-1:]
     if not layouts:
         grid = grids[0]
-        if len(grid) == 1:
+        if not any(re.match(r"[-+]?[\d.,]+$", cell) for cell in grid.row(len(grid) - 1)) and len(grid) < 30:
             raise inquiry.error(
-                "the file has a header and no rows of data", "Download a period that has data."
+                "the file has no rows of dates and values", "Download a period that has data."
             )
         raise inquiry.error(
-            f"no column holds dates and times; the last row reads {quoted(', '.join(grid.row(len(grid) - 1)))}",
+            f"no column holds dates; the last row is {quoted(', '.join(grid.row(len(grid) - 1)))}",
             "A meter file needs a column with times such as 2025-01-31 18:00, and one with energy.",
             line=int(grid.lines[-1]),
         )
@@ -126,7 +127,7 @@ def _account_for_gaps(
         absent = known & (channel.covered(edges) < 0.5)
         if not absent.any():
             continue
-        text = f"{role.capitalize()} has no value in {counted(np.count_nonzero(absent), 'interval')}"
+        text = f"{ROLES[role]} has no value in {counted(np.count_nonzero(absent), 'interval')}"
         text += f", the first at {inquiry.when(listed.starts[absent][0])}."
         # Many files write no zeros: solar is blank at night, and import while the home exports.
         if not (channel.kwh == 0).any() and (role != "load" and absent.mean() > 0.05):

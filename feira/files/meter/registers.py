@@ -1,16 +1,17 @@
 """Splits a table's rows by the columns that label them: register, direction, unit, phase or meter."""
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
 from feira.files.meter.options import Inquiry
 from feira.files.meter.time_columns import spread
 from feira.files.meter.track import Times
-from feira.files.meter.words import meaning
+from feira.files.meter.words import CHANNEL, meaning, says
 from feira.files.numbers import is_number
 from feira.files.tables import Table
 from feira.files.text import fold, quoted
-from feira.files.zones import DAY
 
 MAX_LABELS = 40
 
@@ -20,42 +21,51 @@ Registers = dict[tuple[str, ...], Rows]
 
 def split_rows(table: Table, columns: list[int], times: Times, inquiry: Inquiry) -> Registers:
     """The rows of each series, under its labels."""
-    columns = [index for index in columns if not meaning(table.header[index]).remark]
+    columns = [index for index in columns if not _is_aside(table.header[index])]
     groups: Registers = {(): _selected(table, columns, inquiry)}
     asked = {fold(name) for name in inquiry.options.columns or ()}
     silent = []
     for index in columns:
         sample = set(spread(table.cells(index)))
-        telling = any(_tells(label) or fold(label) in asked for label in sample)
+        telling = any(_tells(label, table.header[index]) or fold(label) in asked for label in sample)
         if telling and len(sample) <= MAX_LABELS:
             groups = _split(groups, table, index, inquiry)
         else:
             silent.append(index)
-    moments = times.days * DAY + times.clock
+    moments = times.wall
     for index in silent:
         repeats = _repeats(groups, moments)
         if repeats < 0.2:
             break
         cells = table.cells(index)
         labels = sorted(set(spread(cells)))
-        said = meaning(table.header[index])
-        if len(labels) < 2 or said.other or (all(map(is_number, labels)) and said.energy):
+        title = table.header[index]
+        said = meaning(title)
+        numbered = all(map(is_number, labels))
+        if len(labels) < 2 or (numbered and not (said.identifier or says(CHANNEL, title))):
             continue
         first = {names: rows[cells[rows] == cells[rows[0]]] for names, rows in groups.items()}
         if _repeats(first, moments) > repeats / 2 or min(map(len, first.values())) < 2:
             continue
-        if said.identifier or len(labels) > 4 or not all(meaning(label).part for label in labels):
-            if said.identifier or len(labels) > MAX_LABELS:
-                shown = ", ".join(map(quoted, labels[:5])) + (", ..." if len(labels) > 5 else "")
-                cause = f"the file holds several meters: {quoted(table.header[index])} has {shown}"
-                raise inquiry.ask(cause, "select", labels[0], line=table.header_line)
+        # Phases and tariffs add up, and named channels can be chosen. Anything else tells meters apart.
+        if said.identifier or not (says(CHANNEL, title) or all(meaning(label).part for label in labels)):
+            shown = ", ".join(map(quoted, labels[:5])) + (", ..." if len(labels) > 5 else "")
+            cause = f"the file holds several meters: {quoted(title)} has {shown}"
+            raise inquiry.ask(cause, "select", labels[0].strip('="'), line=table.header_line)
         groups = _split(groups, table, index, inquiry)
     return groups
 
 
-def _tells(label: str) -> bool:
+def _is_aside(title: str) -> bool:
+    said = meaning(title)
+    return said.remark or said.other
+
+
+def _tells(label: str, title: str) -> bool:
     said = meaning(label)
-    return not is_number(label) and bool(said.role or said.unit or said.other)
+    if is_number(label) or (meaning(title).identifier and re.fullmatch(r"\S*\d{4}\S*", label)):
+        return False  # A serial number may spell anything by chance.
+    return bool(said.role or said.unit or (said.other and not meaning(title).identifier))
 
 
 def _selected(table: Table, columns: list[int], inquiry: Inquiry) -> Rows:

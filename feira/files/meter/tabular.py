@@ -167,7 +167,8 @@ def _is_numeric(cells: Cells) -> bool:
 def _value_columns(table: Table, layout: Layout, spare: list[int], inquiry: Inquiry) -> list[int]:
     """The columns that may be energy. Which of them count is settled with their roles."""
     asked = {fold(name) for name in inquiry.options.columns or ()}
-    named, unnamed = [], []
+    named: list[int] = []
+    unnamed: list[int] = []
     for index in spare:
         title = layout.header[index]
         said = meaning(title)

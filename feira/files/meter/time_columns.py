@@ -12,6 +12,7 @@ from feira.files.meter.layout import Layout, periods_per_day
 from feira.files.meter.options import Inquiry
 from feira.files.meter.track import Times
 from feira.files.meter.words import meaning, says
+from feira.files.numbers import is_number
 from feira.files.tables import Table
 from feira.files.text import quoted
 from feira.files.zones import DAY, Seconds
@@ -134,14 +135,14 @@ def _read_clock(table: Table, column: int, times: Times) -> Stamps | None:
 
 
 def _period_column(table: Table, layout: Layout) -> int | None:
+    found = []
     for index, title in enumerate(layout.header):
-        sample = set(spread(table.cells(index)))
-        numeric = all(
-            re.fullmatch(r"[0-9]{1,4}([.,]0+)?|0[.,][0-9]+|[0-9]{1,2} ?- ?[0-9]{1,2}", c) for c in sample
-        )
-        if index not in layout.dates and _names_time(title) and len(sample) > 1 and numeric:
-            return index
-    return None
+        if index not in layout.dates and _names_time(title):
+            sample = set(spread(table.cells(index)))
+            numbers = sum(is_number(cell.partition("-")[0].strip()) or is_number(cell) for cell in sample)
+            if numbers > max(1, len(sample) / 2):
+                found.append((says(words.HOUR, title), numbers, index))
+    return max(found)[2] if found else None
 
 
 def _read_periods(table: Table, layout: Layout, column: int, times: Times) -> set[int]:
@@ -151,26 +152,26 @@ def _read_periods(table: Table, layout: Layout, column: int, times: Times) -> se
     if "-" in cells[0] and all(re.fullmatch(r"[0-9]{1,2} ?-.*", cell) for cell in cells.tolist()):
         times.clock = np.array([int(cell.partition("-")[0]) * 3600 for cell in cells.tolist()])
         return {column}
-    values = table.numbers(column)
+    values = table.numbers(column).clip(-1, 9999)
     numbers = values.astype(np.int64)
     finer = [
         i
         for i, t in enumerate(layout.header)
         if i != column and (says(words.MINUTE, t) or says(words.QUARTER, t))
     ]
-    if (values != numbers).any():
-        times.clock, times.stamps = np.rint(values * 1440).astype(np.int64) * 60, None
+    if (values != numbers).any():  # Fractions of a day, or hours such as 17.5.
+        minutes_each = 1440 if values.max() <= 1 else 60
+        times.clock, times.stamps = np.rint(values * minutes_each).astype(np.int64) * 60, None
     elif numbers.max() >= 100 and (numbers % 100 < 60).all():
         times.clock, times.stamps = numbers // 100 * 3600 + numbers % 100 * 60, None
     else:
         first = min(int(numbers.min()), 1)
         count = int(numbers.max()) - first + 1
-        hourly = count <= 25 and re.search(
-            r"\b(h[a-z]+|ora|stunde|uur)\b", words.words(layout.header[column])
-        )
+        hourly = count <= 25 and says(words.HOUR, layout.header[column])
         per_day = 24 if hourly else periods_per_day(count)
         if per_day is None or first < 0:
-            cause = f"{quoted(layout.header[column])} runs from {numbers.min()} to {numbers.max()}, which is no day"
+            cause = f"{quoted(layout.header[column])} runs from {numbers.min()} to {numbers.max()}"
+            cause += ", which does not number a day's intervals"
             raise table.error(int(numbers.argmax()), cause, "Give whole days, or write times such as 17:30.")
         times.clock = (numbers - first) * (DAY // per_day)
         if finer:

@@ -1,15 +1,16 @@
 """From written times to UTC, through both changes of the clocks; and the length of each interval."""
 
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, timedelta, timezone, tzinfo
+from functools import partial
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
 from feira.files.dates import ABSENT
-from feira.files.meter.options import Inquiry, duration
-from feira.files.meter.track import Times
+from feira.files.meter.options import Inquiry, duration, settle_with
+from feira.files.meter.track import Times, Track
 from feira.files.zones import DAY, Seconds, offsets, to_utc
 
 # One zone for each common rule of summer time.
@@ -46,67 +47,94 @@ def stamps_are_ends(times: Times, step: int, inquiry: Inquiry) -> bool:
         return False
     if times.clock.max() >= DAY and times.clock.min() > 0:
         return True
-    wall = times.days * DAY + times.clock
-    first, last = int(wall.argmin()), int(wall.argmax())
-    if times.offset[first] != ABSENT and inquiry.zone:
-        moment = wall[first : first + 1] - times.offset[first]
-        if (moment + offsets(moment, inquiry.zone))[0] % DAY == 0:
-            return False
+    rows = np.array([times.wall.argmin(), times.wall.argmax()])
+    first, last = (int(time) for time in times.wall[rows])
+    if inquiry.zone and (times.offset[rows] != ABSENT).all():
+        # Times written in UTC may still cover whole local days.
+        moments = times.wall[rows] - times.offset[rows]
+        local = moments + offsets(moments, inquiry.zone)
+        if first % DAY and local[0] % DAY in (0, step):
+            first, last = (int(time) for time in local)
     # Downloads cover whole days, so one that opens an interval after midnight is stamped with ends.
-    if wall[first] % DAY == step and wall[last] % DAY != DAY - step:
-        opening = f"The first time is {duration(step)} after midnight"
-        if wall[last] % DAY == 0 or wall[last] - wall[first] >= DAY:
+    if first % DAY != step or last % DAY == DAY - step:
+        return False
+    ends = last % DAY == 0 or last - first >= DAY
+    text = f"The first time is {duration(step)} after midnight. Times were taken as the "
+    inquiry.assume(
+        text + f"{'ends' if ends else 'starts'} of their intervals.", "stamps", "start" if ends else "end"
+    )
+    return ends
+
+
+def reading_zone(tracks: list[Track], step: int, ends: bool, inquiry: Inquiry) -> tzinfo:
+    """The zone of the times that carry no offset: the one given, unless the file ignores summer time."""
+    local = [(track.times[rows], track.values[rows]) for track in tracks if (rows := _local(track)).any()]
+    if not local:
+        return UTC
+    # The track with the most energy at night shows best what the clocks did.
+    times, values = max(local, key=lambda pair: np.count_nonzero(np.nan_to_num(pair[1])))
+    read = partial(_best_reading, times, np.nan_to_num(values) == 0, step, ends)
+    if inquiry.zone is None:
+        inquiry.zone = _likeliest_zone(times, values, step, ends)
+        inquiry.assumed.add("timezone")
+        advice = settle_with("timezone", "Europe/Lisbon")
+        inquiry.warn(
+            f"The file names no time zone, so times are shown as written. Give yours as in {advice}."
+        )
+    zone = inquiry.zone
+    faults, moments, skipped = read(zone)
+    if not faults or step > 3600 or not is_regular(np.sort(moments), step):
+        return zone
+    standard = timezone(timedelta(seconds=int(offsets(moments, zone).min())))
+    if read(standard)[0] < faults:
+        if (skipped & (np.nan_to_num(values) != 0)).any():
+            text = f"Line {times.lines[skipped][0]} has a time that the clocks skipped in {zone}, so the "
             inquiry.assume(
-                f"{opening}, so times were taken as the ends of their intervals.", "stamps", "start"
+                text + f"whole file was read as {standard}, without summer time.", "timezone", "UTC"
             )
-            return True
-        inquiry.assume(f"{opening}; times were taken as the starts of their intervals.", "stamps", "end")
-    return False
+            return standard
+        if not skipped.any():
+            text = (
+                f"Times were read in {zone}, but the file does not repeat the hour when its clocks go back."
+            )
+            inquiry.assume(text, "timezone", str(standard))
+    elif inquiry.zone_stated:
+        likeliest = _likeliest_zone(times, values, step, ends)
+        if read(likeliest)[0] < faults:
+            text = f"Times were read in {zone}, but the file's clocks change as those of {likeliest} do."
+            inquiry.assume(text, "timezone", str(likeliest))
+    return zone
 
 
 def to_moments(
-    times: Times, values: NDArray[np.float64], step: int, ends: bool, inquiry: Inquiry
+    track: Track, step: int, ends: bool, zone: tzinfo, inquiry: Inquiry
 ) -> tuple[Seconds, NDArray[np.bool_]]:
     """The moment of each row, and which rows to keep: not the empty ones for an hour that never was."""
-    moments = times.days * DAY + times.clock - times.offset
-    keep, local = np.ones(len(moments), dtype=bool), times.offset == ABSENT
-    if not local.any():
-        return moments, keep
-    times, empty = times[local], np.nan_to_num(values[local]) == 0
-    shift = step if ends and step <= 3600 else 0
-    if inquiry.zone is None:
-        inquiry.zone = _likeliest_zone(times, empty, step, shift)
-        inquiry.assume(
-            "The file names no time zone, so times are shown as written.", "timezone", "Europe/Lisbon"
-        )
-    faults, found, skipped = _best_reading(times, empty, step, shift, inquiry.zone)
-    if (skipped & ~empty).any():
-        row = int((skipped & ~empty).argmax())
-        standard = _standard_time(inquiry.zone, int(found[row]))
-        inquiry.assume(
-            f"Line {times.lines[row]} has a time that the clocks skipped in {inquiry.zone}, so the whole file "
-            f"was read as {standard}, without summer time.",
-            "timezone",
-            "UTC",
-        )
-        faults, found, skipped = _best_reading(times, empty, step, shift, standard)
-    elif faults and step <= 3600 and inquiry.zone_stated:
-        likeliest = _likeliest_zone(times, empty, step, shift)
-        if likeliest is not UTC and _best_reading(times, empty, step, shift, likeliest)[0] < faults - 1:
-            inquiry.assume(
-                f"Times were read in {inquiry.zone}, but the file's clocks change as those of {likeliest} do.",
-                "timezone",
-                str(likeliest),
-            )
-    moments[local], keep[local] = found, ~skipped
+    moments, local = track.times.wall - track.times.offset, _local(track)
+    keep = np.ones(len(moments), dtype=bool)
+    if local.any():
+        empty = np.nan_to_num(track.values[local]) == 0
+        _, moments[local], skipped = _best_reading(track.times[local], empty, step, ends, zone)
+        # Where the clocks jump at midnight, a day's value still belongs to that day.
+        keep[local] = ~skipped | (step > 3600)
+        if (wrong := ~keep[local] & ~empty).any() or not keep.any():
+            cause = f"this time never happened in {zone}, because the clocks went forward"
+            raise inquiry.ask(cause, "timezone", "UTC", line=int(track.times.lines[local][wrong.argmax()]))
     return moments, keep
 
 
+def _local(track: Track) -> NDArray[np.bool_]:
+    return np.asarray(track.times.offset == ABSENT)
+
+
 def _best_reading(
-    times: Times, empty: NDArray[np.bool_], step: int, shift: int, zone: tzinfo
+    times: Times, empty: NDArray[np.bool_], step: int, ends: bool, zone: tzinfo
 ) -> tuple[int, Seconds, NDArray[np.bool_]]:
-    """Files label the hours around a change of the clocks in three ways. Takes the one that runs smoothest."""
-    wall = times.days * DAY + times.clock
+    """Files label the hours around a change of the clocks in three ways; this takes the smoothest.
+
+    Returns the number of uneven steps, the moments, and which times never happened.
+    """
+    wall, shift = times.wall, step if ends else 0
     best = None
     for way in ("wall clock", "start plus interval", "since midnight"):
         if way == "wall clock":
@@ -125,25 +153,21 @@ def _best_reading(
         faults += 2 * np.count_nonzero(skipped & ~empty)
         if best is None or faults < best[0]:
             best = (int(faults), found, skipped)
-        if not faults or step > 3600:
+        if not faults or step > 3600 or not is_regular(np.sort(found), step):
             break
     assert best is not None
     return best
 
 
-def _likeliest_zone(times: Times, empty: NDArray[np.bool_], step: int, shift: int) -> tzinfo:
+def _likeliest_zone(times: Times, values: NDArray[np.float64], step: int, ends: bool) -> tzinfo:
     """A zone whose clocks change when the file's do; UTC if none fits better."""
     best: tzinfo = UTC
-    times, empty = times[:600_000], empty[:600_000]  # Over a year of minutes.
-    fewest = _best_reading(times, empty, step, shift, UTC)[0]
-    for zone in map(ZoneInfo, _RULES):
-        if fewest and (faults := _best_reading(times, empty, step, shift, zone)[0]) < fewest:
+    times, empty = times[:600_000], np.nan_to_num(values[:600_000]) == 0  # Over a year of minutes.
+    fewest = _best_reading(times, empty, step, ends, UTC)[0]
+    for zone in map(ZoneInfo, _RULES if step <= 3600 else []):
+        if fewest and (faults := _best_reading(times, empty, step, ends, zone)[0]) < fewest:
             best, fewest = zone, faults
     return best
-
-
-def _standard_time(zone: tzinfo, change: int) -> tzinfo:
-    return timezone(datetime.fromtimestamp(change - 2 * DAY, zone).utcoffset() or timedelta())
 
 
 def is_regular(moments: Seconds, step: int) -> bool:
@@ -156,7 +180,7 @@ def is_regular(moments: Seconds, step: int) -> bool:
 
 
 def lengths_from_spacing(moments: Seconds, step: int, ends: bool) -> Seconds:
-    """Each interval reaches to the next stamp, unless that is further than those around it: then it is a gap."""
+    """An interval reaches to the next stamp, unless that is further off than usual: then there is a gap."""
     steps = np.diff(moments)[:: -1 if ends else 1]
     if not len(steps):
         return np.array([step])

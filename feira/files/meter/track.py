@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feira.files.meter.words import Meaning
-from feira.files.zones import Seconds
+from feira.files.text import quoted
+from feira.files.zones import DAY, Seconds
 
 
 @dataclass
@@ -17,6 +18,10 @@ class Times:
     lines: Seconds
     lengths: Seconds | None = None  # Of each interval, if the file says.
     stamps: str | None = None  # "start" or "end", if the file says.
+
+    @property
+    def wall(self) -> Seconds:
+        return self.days * DAY + self.clock
 
     def __getitem__(self, rows: NDArray[np.int64] | NDArray[np.bool_] | slice) -> "Times":
         return replace(
@@ -35,9 +40,13 @@ class Track:
     meaning: Meaning
     times: Times
     values: NDArray[np.float64]  # NaN where the cell is blank.
-    titles: tuple[str, ...] = ()  # The cells above the header.
+    titles: tuple[str, ...] = ()  # The cells above the header, and last the sheet's name.
     cumulative: bool | None = None  # If the format says.
 
     @property
     def name(self) -> str:
         return " / ".join(self.names)
+
+
+def listed(tracks: list[Track]) -> str:
+    return ", ".join(quoted(track.name) for track in tracks[:8]) + (", ..." if len(tracks) > 8 else "")

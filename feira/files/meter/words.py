@@ -22,60 +22,64 @@ def _any_of(entries: str) -> re.Pattern[str]:
 # Phrases that look like a direction, or like something to leave out, and are neither.
 _NEUTRAL = _any_of("""
     load_(profile|curve) courbes?_de_charge curva_de_carga curva_di_carico last(gang|profil)* [0-9]+_min*
-    (data|csv|excel)_export export(ed)?_(data|date|on|at|file) datenexport exportiert_am generated_(on|at|by)
-    net_meter(ing|ed) (real|active)_energy_in in_(?=[km]?wh?(?![a-z])) por_hora per_half_hour
+    (data|csv|excel)_export export(ed)?_(data|date|on|at|file) datenexport exportiert_am
+    generated_(on|at|by) net_meter(ing|ed) (real|active)_energy_in in_(?=[km]?wh?(?![a-z])) por_hora
+    per_half_hour
 """)
 _OTHER_QUANTITY = _any_of("""
-    costs? price* charges amount_due credit rates?$ cents? pence eur euros? usd gbp brl aud chf tax vat earn*
-    custos? preco* precio* costes? costos? importe importo prezzo prix cout montant *kosten *preis* *prijs
-    bedrag betrag verguetung vergutung revenue savings
-    gas* gaz m3 therms? ccf water agua eau wasser* acqua heat warmte gj co2 carbon emissions?
-    volt* tensao tension *spannung spanning tensione amps? amperes? current$ current_(l_)?[123abc] corrente
-    corriente courant intensit* stromstarke hz frequen* factor fator pf cos temp temperat* weather humidity irrad*
-    reactiv* reativ* reattiv* reactie* blind* k?varh? k?vah? apparent* aparente induct* indut* capacit* react
-    batter* bateria* accu akku *speicher* powerwall soc discharg* percent* kwp fund
-    self_(consum|use|suffic)* auto_cons* eigenverbr* direktverbr* direkt_verbr* zelfverbruik consumed_directly autarkie*
-    max maxim* min minim* forecast* prognose* previs* budget
+    costs? price* charges amount_due credit ^(unit_)?rates?$ cents? pence eur euros? usd gbp brl aud chf tax
+    vat earn* custos? preco* precio* costes? costos? importe importo prezzo prix cout montant *kosten
+    *preis* *prijs bedrag betrag verguetung vergutung revenue savings gas* gaz m3 therms? ccf water agua eau
+    wasser* acqua heat warmte gj co2 carbon emissions? volt* tensao tension *spannung spanning tensione
+    amps? amperes? current$ current_(l_)?[123abc] corrente corriente courant intensit* stromstarke hz
+    frequen* factor fator pf cos temp temperat* weather humidity irrad* reactiv* reativ* reattiv* reactie*
+    blind* k?varh? k?vah? apparent* aparente induct* indut* capacit* react batter* bateria* accu akku
+    *speicher* powerwall soc discharg* percent* kwp fund self_(consum|use|suffic)* auto_cons* eigenverbr*
+    direktverbr* direkt_verbr* zelfverbruik consumed_directly autarkie* (solar|pv)_consum* max maxim* min
+    minim* forecast* prognose* previs* budget
 """)
 _IDENTIFIER = _any_of("""
     id ids no nr n number numero *nummer serial* ean* cups cpe pod prm pdl nmi mpan mprn esiid icp account*
     customer cliente? postcode zip contra[tc]* code codigo zaehlpunkt zahlpunkt
 """)
 _REMARK = _any_of("""
-    status *status estado etat stato statut qualit* qualidade calidad kwaliteit flag* notes? comment* remark*
-    observ* opmerking* bemerkung* estimat* estimad* metodo* ersatzwert* valid* substitut*
+    status *status estado etat stato statut qualit* qualidade calidad kwaliteit flag* notes? comment*
+    remark* observ* opmerking* bemerkung* estimat* estimad* metodo* ersatzwert* valid* substitut*
 """)
 _METER = _any_of("meter contador medidor compteur zahler zaehler contatore device site home house household")
 
 # In order: the first that fits wins. Consumption and generation are resolved later, from the other columns.
 _ROLES = {
     "export": _any_of("""
-        export* to_(the_)?grid feed_in fed_in feeding returned return ret received surplus* sold sell sent
-        grid_(out|feed) reverse outflow backfeed injec* injet* inyec* excedent* vertid* vendid* venta saliente
-        (para|a|na)_(a_|la_)?rede? vers_(le_)?reseau vendue? *einspeis* eingespeist* ins_netz *uberschuss*
-        *ueberschuss* ruck(lief|speis)* rueck(lief|speis)* terug* naar_(het_)?net immess* immission* cedut*
-        obisexport aminus ativa_g ^as(?=_kwh) energy_out kwh_out ^b_[1-9]$ ^out$
+        export* to_(the_)?grid feed_in fed_in feeding returned return ret
+        received(?!_from_(the_)?(grid|util)) surplus* sold sell sent grid_(out|feed) reverse outflow
+        backfeed injec* injet* inyec* excedent* vertid* vendid* venta saliente (para|a|na)_(a_|la_)?rede?
+        vers_(le_)?reseau vendue? *einspeis* eingespeist* ins_netz *uberschuss* *ueberschuss*
+        ruck(lief|speis)* rueck(lief|speis)* terug* naar_(het_)?net immess* immission* cedut* obisexport
+        aminus ativa_g ^as(?=_kwh) energy_out kwh_out ^b_[1-9]$ ^out$
     """),
     "import": _any_of("""
-        import(s|ed|ation|ada|ado|acao|acion|ata|ee|e)? from_(the_)?grid delivered offtake purchased? bought buy
-        grid_(in|consum*|use|usage|supply) drawn withdraw* forward inflow comprad* compra da_rede de_(la_)?red
-        entrante soutir* prelev* prelie* du_reseau achet* achat *bezug* bezogen* vom_netz aus_(dem_)?netz afname
-        afgenomen levering* geleverd van_(het_)?net dalla_rete acquist* obisimport aplus ativa_c ^ae(?=_kwh)
-        energy_in$ kwh_in ^e_[1-9]$ ^in$
+        import(s|ed|ation|ada|ado|acao|acion|ata|ee|e)? from_(the_)?grid delivered offtake purchased? bought
+        buy grid_(in|consum*|use|usage|supply) drawn withdraw* forward inflow comprad* compra da_rede
+        de_(la_)?red entrante fornecid* soutir* prelev* prelie* du_reseau achet* achat *bezug* bezogen*
+        vom_netz aus_(dem_)?netz afname afgenomen levering* geleverd van_(het_)?net dalla_rete acquist*
+        obisimport aplus ativa_c ^ae(?=_kwh) energy_in$ kwh_in ^e_[1-9]$ ^in$
     """),
     "net": _any_of("net netto neto neta nette saldo liquid[oa] balance"),
     "consumption": _any_of("""
         consum* consom* conso *usage used use demand demanda *verbrauch* *verbruik* gebruik ^gc$ ^cl$ ^con$
         controlled_?load
     """),
-    "load": _any_of("load loads carga carico last ^(home|house|household|casa|maison|haus|huis)(?=_k?wh?$)"),
+    "load": _any_of(
+        "load loads carga carico ^last(?=_k?wh?$|$) ^(home|house|household|casa|maison|haus|huis)(?=_k?wh?$)"
+    ),
     "pv": _any_of("""
-        pv* fv solar* solaire solare *fotovolt* photovolt* zon zonne* inverter inversor onduleur wechselrichter
-        omvormer yield *ertrag* opbrengst ^gg$
+        pv* fv solar* solaire solare *fotovolt* photovolt* zon zonne* inverter inversor onduleur
+        wechselrichter omvormer yield *ertrag* opbrengst ^gg$
     """),
     "generation": _any_of("""
         generat(ion|ed) gen produc* produ[zt]* produi* produkt* prodott* geracao gerad* generac* generad*
-        generaz* generata *erzeug* opwek* opgewekt*
+        generaz* generata lieferung abgabe *erzeug* opwek* opgewekt*
     """),
     "grid": _any_of("grid mains rede red reseau netz rete"),
 }
@@ -91,8 +95,8 @@ _CUMULATIVE = _any_of("""
 """)
 _RUNNING = _any_of("cumul* acumul* accumul* kumul* today hoje hoy heute vandaag oggi daily tages*")
 _PART = _any_of("""
-    [0-9] 0[0-9] [abc] ht nt hp hc hchp hchc peak offpeak shoulder day night low high normal ponta cheias? vazio
-    punta llano valle pleines? creuses? tag nacht hochtarif niedertarif dag dal piek laag hoog normaal
+    [0-9] 0[0-9] [abc] ht nt hp hc hchp hchc peak offpeak shoulder day night low high normal ponta cheias?
+    vazio punta llano valle pleines? creuses? tag nacht hochtarif niedertarif dag dal piek laag hoog normaal
 """)
 _EXTRA = _any_of("controlled* cl dedicated")
 _TOTAL = _any_of(
@@ -100,15 +104,18 @@ _TOTAL = _any_of(
 )
 
 TIME = _any_of("""
-    *time *times *timestamp *date day hour hours hr he period* interval* slot epoch unix ts when data hora* dia
-    fecha* periodo instante jour heure* horodat* *datum *zeit* stunde tag tijd* uur dag giorno ora orario
-    quarto cuarto kwartier last_(changed|updated)
+    *time *times *timestamp *date day hour hours hr he period* interval* slot epoch unix ts when data hora*
+    dia fecha* periodo instante jour heure* horodat* *datum *zeit* stunde tag tijd* uur dag giorno ora
+    orario quarto cuarto kwartier last_(changed|updated)
 """)
 START = _any_of("start* from begin* inicio inicial desde de debut du von ab van vanaf inizio da dal dalle")
-END = _any_of(
-    "end ends ending ended endtime enddate to until till he fim final ate fin hasta au bis ende tot eind* fine al alle"
-)
+END = _any_of("""
+    end ends ending ended endtime enddate to until till he fim final ate fin hasta au bis ende tot
+    eind* fine al alle
+""")
 NOT_THE_TIME = _any_of("revis* creat* modif* updat* export* download* bill* fatur* factur* insert* publi*")
+CHANNEL = _any_of("phase fase channel canal kanal kanaal canale regist* tarif* circuit suffix")
+HOUR = _any_of("hours? hr he horas? heure stunde uur ora")
 DURATION = _any_of("duration length duracao duracion duree dauer duur durata pas resolution")
 UTC = _any_of("utc gmt zulu")
 CALENDAR = {
@@ -142,14 +149,21 @@ def words(text: str) -> str:
     >>> words("energiaVertida_kWh"), words("1-0:2.8.0")
     ('energia vertida kwh', 'obisexport obisregister')
     """
+    text = re.sub(r"(?i)(?<![a-z])k[ _]?w[ _.·/-]?h(?![a-z])", "kWh", text[:300])
+    text = re.sub(r"(?i)(?<![a-z])k[ _]w(?![a-z])", "kW", text)
+    text = re.sub(r"(?i)(?<![a-z])(p|c|ct|cent|r\$|kr|ore) ?/ ?[km]wh", " price ", text)
     text = re.sub(
-        r"(?i)(kwh|kvarh|kvah|kwp|kw(?![a-z]))|(MWh|Wh)(?![a-z])", lambda m: f" {m[0].lower()} ", text[:300]
+        r"(?i)(kwh|kvarh|kvah|kwp|kw(?![a-z]))|(MWh|Wh)(?![a-z])", lambda m: f" {m[0].lower()} ", text
     )
     text = plain(re.sub(r"(?<=[a-zà-ÿ])(?=[A-Z])", " ", text))
     text = re.sub(r"(?:\d-\d+:)?(?<![\d.])([1-8])\.(8|9|29)\.(\d)(?![\d.])", _obis, text)
     text = re.sub(r"(?<![a-z])(?:[ap]\+|\+[ap])(?![a-z])", " aplus ", text)
     text = re.sub(r"(?<![a-z0-9])(?:[ap]-|-[ap])(?![a-z0-9])", " aminus ", text)
-    text = re.sub(r"[$€£%°]", " price ", text).replace("m3", " gas ").replace("co2", " carbon ")
+    text = (
+        re.sub(r"[$€£%](?![^\W\d_]{2})|°[cf]\b", " price ", text)
+        .replace("m3", " gas ")
+        .replace("co2", " carbon ")
+    )
     text = re.sub(
         r"\b(kilo|mega)?[ -]?watts?[ -]?(h(?:ours?|oras?|eures?)|stunden?|uur|ora)?\b", _spelt_unit, text
     )
@@ -197,7 +211,7 @@ def meaning(text: str) -> Meaning:
 
 
 def merged(*meanings: Meaning) -> Meaning:
-    """The meaning of a column's header together with the labels of its rows. The first to say a thing wins."""
+    """The meaning of a row's labels together with its column's header. The first to say a thing wins."""
     said = {name: [getattr(one, name) for one in meanings] for name in Meaning.__annotations__}
     # "Electric usage" labels whole rows, whose columns may still be import and export.
     said["role"].sort(key=lambda role: role == "consumption")
