@@ -2,6 +2,8 @@
 
 import json
 import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -11,7 +13,9 @@ from coordinator.ledger.records import (
     APPLICATION_ID,
     FORMAT,
     ROW_TABLES,
+    Closing,
     LedgerError,
+    Netting,
     Opening,
     Record,
     Rows,
@@ -23,6 +27,8 @@ from coordinator.settlement import Entry, Settlement, Terms, settle
 
 FOREVER = 2**62
 _SUMS = ", ".join(f"sum({name})" for name in Entry._fields)
+# CROSS JOIN, and the plus sign before a column, keep SQLite on the index of slots.
+_ENTRIES = "FROM records CROSS JOIN entries USING (record) WHERE slot >= ? AND slot < ?"
 
 
 class SlotTotal(NamedTuple):
@@ -59,11 +65,27 @@ class Books:
     def close(self) -> None:
         self.db.close()
 
-    def opening(self) -> Opening:
-        first = self.record(0)
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """One view for several reads, whatever a running coordinator appends meanwhile."""
+        if self.db.in_transaction:
+            yield
+            return
+        self.db.execute("BEGIN")
         try:
+            yield
+        except (sqlite3.DatabaseError, ValidationError):
+            raise LedgerError(
+                "the ledger is damaged", file=self.path, remedy="feira ledger verify says where."
+            ) from None
+        finally:
+            self.db.rollback()
+
+    def opening(self) -> Opening:
+        try:
+            first = self.record(0)
             return Opening.model_validate_json(first.body if first else "")
-        except ValidationError:
+        except (ValidationError, sqlite3.DatabaseError):
             raise LedgerError("the ledger's opening record is damaged", file=self.path) from None
 
     def record(self, number: int) -> Record | None:
@@ -81,10 +103,27 @@ class Books:
 
     def member_keys(self) -> dict[str, str | None]:
         """Each member's present key, or None if it has left."""
-        rows = self.db.execute(
-            "SELECT body FROM records WHERE slot IS NULL AND kind = 'member' ORDER BY record"
+        bodies = (json.loads(text) for _, text in self._bodies("member"))
+        return {body["member"]: body["key"] for body in bodies}
+
+    def keys_given(self, *, before: int) -> list[tuple[str, str]]:
+        """Each member and key that was ever recorded, oldest first."""
+        bodies = (json.loads(text) for _, text in self._bodies("member", before))
+        return [(body["member"], body["key"]) for body in bodies if body["key"]]
+
+    def closings(self, *, before: int = FOREVER) -> dict[int, Closing]:
+        """By record, oldest first."""
+        return {record: Closing.model_validate_json(body) for record, body in self._bodies("close", before)}
+
+    def netted_since(self, *, before: int = FOREVER) -> int | None:
+        bodies = self._bodies("netting", before)
+        return Netting.model_validate_json(bodies[-1][1]).since if bodies else None
+
+    def _bodies(self, kind: str, before: int = FOREVER) -> list[tuple[int, str]]:
+        query = (
+            "SELECT record, body FROM records WHERE slot IS NULL AND kind = ? AND record < ? ORDER BY record"
         )
-        return {body["member"]: body["key"] for body in (json.loads(text) for (text,) in rows)}
+        return self.db.execute(query, [kind, before]).fetchall()
 
     def state(self, slot: int, *, before: int = FOREVER) -> SlotState:
         state = SlotState()
@@ -112,15 +151,28 @@ class Books:
         first, last = (self.db.execute(query.format(order)).fetchone() for order in ("ASC", "DESC"))
         return (first[0], last[0]) if first else None
 
-    def totals(self, start: int = 0, end: int = FOREVER) -> dict[str, Entry]:
-        """By member, over the slots from `start` up to `end`, corrections included."""
-        query = f"SELECT member, {_SUMS} FROM records JOIN entries USING (record) WHERE slot >= ? AND slot < ? GROUP BY member"
-        return {member: Entry(*sums) for member, *sums in self.db.execute(query, [start, end])}
+    def totals(
+        self, start: int = 0, end: int = FOREVER, *, after: int = -1, before: int = FOREVER
+    ) -> dict[str, Entry]:
+        """By member, over the slots from `start` up to `end`, corrections included.
+
+        `after` and `before` narrow it to the records between those two.
+        """
+        query = f"SELECT member, {_SUMS} {_ENTRIES} AND +record > ? AND +record < ? GROUP BY member"
+        return {member: Entry(*sums) for member, *sums in self.db.execute(query, [start, end, after, before])}
+
+    def slots_read(self, start: int, end: int, *, before: int = FOREVER) -> dict[str, int]:
+        """By member, how many of the slots from `start` up to `end` have its reading."""
+        query = (
+            "SELECT member, count(DISTINCT slot) FROM records CROSS JOIN readings USING (record) "
+            "WHERE slot >= ? AND slot < ? AND +record < ? GROUP BY member"
+        )
+        return dict(self.db.execute(query, [start, end, before]))
 
     def by_slot(self, start: int, end: int, member: str | None = None) -> list[SlotTotal]:
         """One member's entries for each slot, or the whole community's."""
         whose, values = ("", []) if member is None else ("AND member = ?", [member])
-        query = f"SELECT slot, {_SUMS} FROM records JOIN entries USING (record) WHERE slot >= ? AND slot < ? {whose} GROUP BY slot"
+        query = f"SELECT slot, {_SUMS} {_ENTRIES} {whose} GROUP BY slot"
         return [
             SlotTotal(slot, Entry(*sums)) for slot, *sums in self.db.execute(query, [start, end, *values])
         ]

@@ -7,6 +7,8 @@ A record's kind says what its JSON `body` holds:
 - `trades`: the slot's `Terms`. Its rows are trades that the coordinator made ahead of delivery.
 - `slot`: the slot's `Terms`. Its rows are the readings and trades that are new, and entries for the
   difference that they make. A slot's first such record settles it, and any later one corrects it.
+- `netting`: `Netting`. The latest counts.
+- `close`: `Closing`. The period's statements are made of the records before this one.
 """
 
 import hashlib
@@ -62,6 +64,20 @@ class Opening(Model):
     currency: str
     slot_minutes: int
     key: str
+
+
+class Netting(Model):
+    """The operator's word that the utility nets the community's meters, from the slot `since` on."""
+
+    since: int
+
+
+class Closing(Model):
+    """A billing period: the slots from `start` up to `end`. It begins where the one before ended."""
+
+    start: int
+    end: int
+    payable: bool
 
 
 class Record(NamedTuple):
@@ -153,7 +169,7 @@ class SlotState:
         """Settle on all that is held. Returns that, and the entries that lead to it from the last time."""
         self.terms = self.terms or terms
         settlement = settle(self.terms, self.readings.values(), self.trades.values())
-        rows = []
+        rows: list[Row] = []
         for member, entry in settlement.entries.items():
             if member not in self.entries:
                 rows.append((member, *entry))

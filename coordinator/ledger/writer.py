@@ -37,6 +37,10 @@ class Ledger(Books):
         self.community = opening.community
         if opening.key != signer.public_key:
             raise LedgerError("this ledger belongs to another coordinator's key", file=path)
+        try:
+            self.db.execute("PRAGMA journal_mode = WAL")  # A restored backup comes without it.
+        except sqlite3.Error as error:
+            raise LedgerError(f"cannot write to the ledger: {error}", file=path) from None
 
     @classmethod
     def create(cls, path: Path, charter: Charter, signer: Signer) -> Self:
@@ -102,6 +106,10 @@ class Ledger(Books):
             rows = Rows([reading_row(r) for r in readings], [trade_row(t) for t in trades], entries)
             state.latest = self.append("slot", slot, (state.terms or terms).model_dump_json(), rows)
             return state, settlement
+
+    def vouch_for(self, reading: Reading) -> Reading:
+        """Signs a reading that came from the utility."""
+        return reading.signed(self.community, self._signer)
 
     def append(self, kind: str, slot: int | None, body: str, rows: Rows | None = None) -> Record:
         """Within a `transaction`."""

@@ -1,0 +1,116 @@
+"""`feira bill`: each member's statement for a period."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from feira.cli.ledger import KeyFileOption, LedgerArgument, day_option
+from feira.cli.terminal import JsonFlag, print_json, print_table, progress
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from coordinator.billing import Bill
+
+
+def command(
+    ledger: LedgerArgument,
+    month: Annotated[
+        datetime | None, typer.Option(formats=["%Y-%m"], metavar="YYYY-MM", help="Bill a calendar month.")
+    ] = None,
+    start: Annotated[datetime | None, day_option("The first day. By default, the first not closed.")] = None,
+    end: Annotated[
+        datetime | None, day_option("The last day, included. By default, the last settled.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write CSV and printable HTML here.")
+    ] = None,
+    language: Annotated[str, typer.Option(help="Of the HTML: en or pt-BR.")] = "en",
+    close: Annotated[
+        bool, typer.Option("--close", help="Verify the ledger, and make these statements final for good.")
+    ] = False,
+    key_file: KeyFileOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write each member's statement for a period, with who pays whom.
+
+    Example: feira bill ledger.db --month 2026-03 --out bills/2026-03
+    """
+    from coordinator.billing import Period, choose_period, close_period, make_bill
+    from coordinator.ledger import Books, Ledger
+    from feira.books import audit_ledger, describe_fault, open_to_append, write_bill
+    from feira.files.statements import summarise_bill
+    from feira.web.language import get_language
+
+    if month and (start or end):
+        raise InputError("--month already names the period", remedy="Leave out --start and --end.")
+    get_language(language)  # Closing cannot be undone, so every mistake must show before it.
+    with open_to_append(ledger, key_file) if close else Books(ledger) as books:
+        if month:
+            period = Period.month_of(month.date())
+        else:
+            first, last = (day.date() if day else None for day in (start, end))
+            period = choose_period(books, first, last, whole_days=close)
+        if isinstance(books, Ledger):
+            with progress("Verifying") as advance:
+                audit = audit_ledger(ledger, progress=advance)
+            if not audit.ok:
+                raise InputError(
+                    f"it does not verify, so nothing was closed: {describe_fault(audit)}", file=ledger
+                )
+            close_period(books, period)
+        bill = make_bill(books, period)
+    if out:
+        write_bill(bill, out, language=language)
+    if as_json:
+        print_json(summarise_bill(bill))
+        return
+    _print_bill(bill)
+    if out:
+        print(f"Wrote statements.html, statements.csv, payments.csv, bill.json and members/ in {out}")
+
+
+def _print_bill(bill: "Bill") -> None:
+    from feira.books import printable
+
+    state = "final" if bill.closed else "provisional until closed"
+    print(printable(f"{bill.opening.name}, {bill.period}, in {bill.opening.currency}: {state}"))
+    if not bill.payable:
+        print("SHADOW BILL, NOT PAYABLE: the utility is not confirmed to net the meters in this period.")
+    if not bill.statements:
+        print("Nothing is settled in this period.")
+        return
+    columns = {
+        "Neighbours": [s.charges.neighbours for s in bill.statements],
+        "Fee": [s.charges.fee for s in bill.statements],
+        "Utility": [s.charges.utility for s in bill.statements],
+        "Corrections": [s.corrections.total for s in bill.statements],
+        "Total": [s.due.total for s in bill.statements],
+        "Saving": [s.saving for s in bill.statements],
+    }
+    shown = {
+        name: values for name, values in columns.items() if any(values) or name not in ("Fee", "Corrections")
+    }
+    members = [printable(statement.member) for statement in bill.statements]
+    print_table(
+        ["Member", *shown],
+        (
+            [member, *(f"{n:,}" for n in amounts)]
+            for member, *amounts in zip(members, *shown.values(), strict=True)
+        ),
+    )
+    if bill.payments:
+        print_table(
+            ["Payer", "Payee", "Amount"],
+            ([printable(p.payer), printable(p.payee), f"{p.amount:,}"] for p in bill.payments),
+            title="Who pays whom" if bill.payable else "Who would pay whom",
+            text_columns=2,
+        )
+    print("A negative amount is received. The saving is against the utility alone.")
+    fewest = min(bill.statements, key=lambda statement: statement.slots_read)
+    if short := sum(statement.slots_read < bill.slots for statement in bill.statements):
+        print(
+            f"Readings are missing for {short} of {len(members)} members; "
+            f"{printable(fewest.member)} has {fewest.slots_read:,} of {bill.slots:,} slots."
+        )

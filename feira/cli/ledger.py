@@ -1,0 +1,201 @@
+"""`feira ledger`: audit, back up and correct the books."""
+
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from feira.cli import meter
+from feira.cli.terminal import JsonFlag, print_json, progress, warn
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from coordinator.ledger import Audit
+
+LedgerArgument = Annotated[Path, typer.Argument(metavar="LEDGER", help="A ledger.db.")]
+KeyFileOption = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="The coordinator's key.", show_default="coordinator.key beside the ledger"
+    ),
+]
+
+
+def day_option(text: str) -> Any:
+    return typer.Option(formats=["%Y-%m-%d"], metavar="YYYY-MM-DD", help=text)
+
+
+command = typer.Typer(
+    no_args_is_help=True,
+    help="Audit, back up and correct the books.\n\nExample: feira ledger verify ledger.db",
+)
+
+
+@command.command()
+def verify(
+    ledger: LedgerArgument,
+    key: Annotated[str | None, typer.Option(help="Demand this public key of the coordinator.")] = None,
+    receipts: Annotated[
+        Path | None,
+        typer.Option(metavar="NODE_STATE", help="Also check the receipts in a node's state file."),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Check every signature and link, and recompute every settlement. Exits with 1 on a fault.
+
+    Example: feira ledger verify ledger.db
+    """
+    from feira.books import audit_ledger
+
+    with progress("Verifying") as advance:
+        audit = audit_ledger(ledger, key=key, receipts=receipts, progress=advance)
+    if receipts and audit.ok and not audit.receipts:
+        warn("the node holds no receipts, so there were none to check")
+    _report(audit, as_json)
+
+
+@command.command()
+def backup(
+    ledger: LedgerArgument,
+    copy: Annotated[Path, typer.Argument(metavar="COPY", help="The new file.")],
+    as_json: JsonFlag = False,
+) -> None:
+    """Copy the ledger, even while the coordinator runs, and verify the copy.
+
+    Example: feira ledger backup ledger.db backups/2026-03-01.db
+    """
+    from coordinator.ledger.backup import back_up
+    from feira.books import audit_ledger
+
+    back_up(ledger, copy)
+    with progress("Verifying the copy") as advance:
+        audit = audit_ledger(copy, progress=advance)
+    if not as_json:
+        print(f"Wrote {copy}")
+    _report(audit, as_json, backup=str(copy))
+
+
+def _report(audit: "Audit", as_json: bool, **more: str) -> None:
+    from feira.books import describe_fault, printable, summarise_audit
+
+    if as_json:
+        print_json(summarise_audit(audit) | more)
+    else:
+        if audit.opening:
+            print(f"Community: {printable(audit.opening.name)}")
+            print(f"Coordinator's key: {printable(audit.opening.key)}")
+        receipts = f", {audit.receipts:,} receipts" if audit.receipts else ""
+        sound = f"The ledger verifies: {audit.slots:,} slots, {audit.records:,} records{receipts}."
+        print(sound if audit.ok else f"FAULT: {describe_fault(audit)}")
+    if not audit.ok:
+        raise typer.Exit(1)
+
+
+@command.command("confirm-netting")
+def confirm_netting(
+    ledger: LedgerArgument,
+    since: Annotated[datetime, day_option("The first day that the utility nets.")],
+    key_file: KeyFileOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Record that the utility nets the community's meters. Bills from that day on are payable.
+
+    Example: feira ledger confirm-netting ledger.db --since 2026-04-01
+    """
+    from coordinator import billing
+    from feira.books import open_to_append
+
+    with open_to_append(ledger, key_file) as books:
+        billing.confirm_netting(books, since.date())
+    if as_json:
+        print_json({"payable_since": since.date().isoformat()})
+    else:
+        print(f"Bills are payable from {since.date()}. Those for earlier days stay shadow bills.")
+
+
+@command.command()
+def correct(
+    ledger: LedgerArgument,
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="The utility's readings of one member's meter.")
+    ],
+    member: Annotated[str, typer.Option(help="Whose meter it is.")],
+    start: Annotated[datetime | None, day_option("Leave earlier days alone.")] = None,
+    end: Annotated[datetime | None, day_option("Leave later days alone.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,
+    accept_assumptions: Annotated[
+        bool, typer.Option("--accept-assumptions", help="Go on although the file leaves something open.")
+    ] = False,
+    key_file: KeyFileOption = None,
+    timezone: meter.TimezoneOption = None,
+    unit: meter.UnitOption = None,
+    direction: meter.DirectionOption = None,
+    date_order: meter.DateOrderOption = None,
+    stamps: meter.StampsOption = None,
+    readings: meter.ReadingsOption = None,
+    decimal: meter.DecimalOption = None,
+    column: meter.ColumnOption = None,
+    select: meter.SelectOption = None,
+    sheet: meter.SheetOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Settle a member's slots again on the utility's own readings.
+
+    Example: feira ledger correct ledger.db utility.csv --member home-01 --dry-run
+    """
+    from coordinator.ledger import Books, corrections
+    from feira.books import open_to_append
+    from feira.files.corrections import readings_by_slot
+    from feira.files.meter import read_meter
+    from protocol.amounts import MICRO
+    from protocol.calendar import Calendar
+
+    options = meter.meter_options(
+        timezone=timezone, unit=unit, direction=direction, date_order=date_order, stamps=stamps,
+        readings=readings, decimal=decimal, columns=column, select=select, sheet=sheet,
+    )  # fmt: skip
+    with Books(ledger) if dry_run else open_to_append(ledger, key_file) as books:
+        opening = books.opening()
+        calendar = Calendar(opening.timezone, opening.slot_minutes)
+        data = read_meter(file, options, default_timezone=opening.timezone)
+        for warning in data.warnings:
+            warn(warning)
+        if data.assumed and not (dry_run or accept_assumptions):
+            raise InputError(
+                f"money would move on an assumption about the file's {', '.join(sorted(data.assumed))}",
+                file=file,
+                remedy="Settle it with the option in the warning, or give --accept-assumptions.",
+            )
+        first, last = books.span() or (0, 0)
+        first = max(first, calendar.midnight(start.date())) if start else first
+        after = last + calendar.slot_seconds
+        if end and end.date() < calendar.local(after).date():
+            after = calendar.midnight(end.date() + timedelta(days=1))
+        found = readings_by_slot(data, calendar, first, after)
+        for warning in found.warnings:
+            warn(warning)
+        with progress("Correcting") as advance:
+            outcome = corrections.correct(books, member, found.by_slot, advance)
+
+    summary = {
+        "member": member,
+        "dry_run": dry_run,
+        "corrected": outcome.corrected,
+        "unchanged": outcome.unchanged,
+        "unsettled": outcome.unsettled,
+        "import_kwh": outcome.import_wh / 1000,
+        "export_kwh": outcome.export_wh / 1000,
+        "amount": outcome.amount / MICRO,
+        "currency": opening.currency,
+        "warnings": data.warnings + found.warnings,
+    }
+    if as_json:
+        print_json(summary)
+        return
+    lines = (
+        "Slots: {corrected:,} corrected, {unchanged:,} agreed already, {unsettled:,} not in the ledger.\n"
+        "Change for {member}: import {import_kwh:+,.3f} kWh, export {export_kwh:+,.3f} kWh, "
+        "to pay {amount:+,.2f} {currency}."
+    )
+    print(lines.format(**summary) + ("\nThis was a dry run: the ledger is as it was." if dry_run else ""))
