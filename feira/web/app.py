@@ -70,4 +70,7 @@ def _explain(request: Request, error: Exception) -> Response:
     if isinstance(error, RequestValidationError):
         faults = (f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors())
         return problem(request, 400, "; ".join(faults))
+    # A member has no use for the paths of the operator's computer.
+    if isinstance(error, InputError) and request.state.visitor.member is not None:
+        return problem(request, 400, error.cause)
     return problem(request, 400, str(error))

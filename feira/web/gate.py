@@ -64,6 +64,14 @@ class Gate:
             headers.append("Set-Cookie", f"{cookie.OutputString()}; Path=/; HttpOnly; SameSite=Lax{secure}")
 
 
+def member_of(request: Request) -> str:
+    """Whose token this is, for a route that is a member's own."""
+    member: str | None = request.state.visitor.member
+    if member is None:
+        raise HTTPException(403, language_of(request).text("This page opens with a member's own link."))
+    return member
+
+
 def problem(request: Request, status_code: int, message: str) -> Response:
     """A page for a browser, and `{"error": message}` for a program."""
     if "text/html" in request.headers.get("accept", "") and not request.scope["path"].startswith("/api/"):

@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from coordinator.billing import Period, periods
 from coordinator.ledger import Audit, Books, LedgerError, verify
 from coordinator.market import Status
 from coordinator.settlement import Entry, Terms, settle
@@ -33,6 +34,8 @@ class Past:
     span: tuple[int, int] | None = None
     last_day: dict[int, PastSlot] = field(default_factory=dict)
     month: dict[str, Entry] = field(default_factory=dict)
+    periods: list[Period] = field(default_factory=list)
+    payable: bool = False
 
 
 class History:
@@ -49,12 +52,18 @@ class History:
         month = calendar.midnight(calendar.local(status.now).date().replace(day=1))
         with self._lock:
             try:
-                with Books(self.ledger) as books:
-                    books.db.execute("BEGIN")
+                with Books(self.ledger) as books, books.snapshot():
                     head = books.head()
                     if self._key != (head.hash, slot):
-                        last_day = self._last_day(books, slot)
-                        self._past = Past(None, head.record + 1, books.span(), last_day, books.totals(month))
+                        netted = books.netted_since()
+                        self._past = Past(
+                            records=head.record + 1,
+                            span=books.span(),
+                            last_day=self._last_day(books, slot),
+                            month=books.totals(month),
+                            periods=periods(books),
+                            payable=netted is not None and netted <= slot,
+                        )
                         self._key = head.hash, slot
             except _DAMAGE as error:
                 return Past(error=str(error))

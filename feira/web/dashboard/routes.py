@@ -1,19 +1,22 @@
 """The dashboard's pages and API. No route takes a member's name from a member: the token alone says who."""
 
-from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from feira.web.dashboard import figures
+from feira.web.dashboard.bills import bills_router
 from feira.web.dashboard.metrics import exposition
 from feira.web.dashboard.reasons import explain, recall
 from feira.web.dashboard.schema import MarketView, MemberView
 from feira.web.dashboard.views import Views
+from feira.web.gate import member_of
 from feira.web.page import language_of, render_page
 
 
 def dashboard_router(views: Views, *, refresh_seconds: float, generated: bool) -> APIRouter:
     router = APIRouter()
+    router.include_router(bills_router(views.history.ledger))
 
     def live_page(request: Request, template: str, **values: object) -> Response:
         shared = {"figures": figures, "refresh_seconds": refresh_seconds, "generated": generated}
@@ -36,7 +39,7 @@ def dashboard_router(views: Views, *, refresh_seconds: float, generated: bool) -
     @router.get("/api/v1/member")
     def member(request: Request) -> MemberView:
         """All that the page of the token's member shows."""
-        return views.member(_member_of(request))
+        return views.member(member_of(request))
 
     @router.get("/metrics", response_class=Response)
     def metrics() -> Response:
@@ -52,17 +55,10 @@ def dashboard_router(views: Views, *, refresh_seconds: float, generated: bool) -
 
     @router.get("/member", include_in_schema=False)
     def member_page(request: Request) -> Response:
-        view = views.member(_member_of(request))
+        view = views.member(member_of(request))
         lang = language_of(request)
         return live_page(
             request, "member.html", view=view, reasons=explain(view, lang), peaks=recall(view, lang)
         )
 
     return router
-
-
-def _member_of(request: Request) -> str:
-    member: str | None = request.state.visitor.member
-    if member is None:
-        raise HTTPException(403, language_of(request).text("This page opens with a member's own link."))
-    return member

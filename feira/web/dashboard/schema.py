@@ -1,6 +1,6 @@
 """The JSON API's answers, from which the pages are drawn too. Fields may be added, but never changed."""
 
-from datetime import datetime
+from datetime import date, datetime
 from typing import Literal, Self
 
 from pydantic import BaseModel
@@ -111,6 +111,13 @@ class LedgerHealth(BaseModel):
     audit: LedgerAudit | None
 
 
+class BillingPeriod(BaseModel):
+    """Local days, both included."""
+
+    first: date
+    last: date
+
+
 class MarketView(BaseModel):
     """`plan` begins with the present slot, and `recent` holds the last 24 hours' settled ones."""
 
@@ -124,6 +131,8 @@ class MarketView(BaseModel):
     unsettled: list[UnsettledSlot]
     ledger: LedgerHealth
     dropped: dict[str, int]
+    payable: bool
+    periods: list[BillingPeriod]
 
 
 class OwnPlannedSlot(PlannedPrices):
@@ -134,6 +143,14 @@ class OwnPlannedSlot(PlannedPrices):
 
 class OwnSettledSlot(Prices):
     account: Account
+
+
+class CommunityTotals(BaseModel):
+    """Without exports, which in a street with one set of panels would be that home's meter."""
+
+    saving: float
+    local_kwh: float
+    import_kwh: float
 
 
 class MemberView(BaseModel):
@@ -147,4 +164,6 @@ class MemberView(BaseModel):
     plan: list[OwnPlannedSlot]
     recent: list[OwnSettledSlot]
     month: Account | None
-    community_month: Account | None
+    community_month: CommunityTotals | None
+    payable: bool
+    periods: list[BillingPeriod]

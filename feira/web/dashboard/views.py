@@ -74,6 +74,8 @@ class Views:
             unsettled=unsettled,
             ledger=ledger,
             dropped=status.dropped,
+            payable=past.payable,
+            periods=_periods(past),
         )
 
     def member(self, member: str) -> schema.MemberView:
@@ -100,7 +102,9 @@ class Views:
                 if member in slot.entries
             ],
             month=_month(past, member),
-            community_month=_month(past),
+            community_month=_totals(past),
+            payable=past.payable,
+            periods=_periods(past),
         )
 
     def _ledger(self, status: Status, past: Past) -> schema.LedgerHealth:
@@ -145,6 +149,18 @@ def _month(past: Past, member: str | None = None) -> Account | None:
     if member is None:
         return Account.of(Entry(*map(sum, zip(*past.month.values(), strict=True))))
     return Account.of(past.month.get(member, Entry()))
+
+
+def _totals(past: Past) -> schema.CommunityTotals | None:
+    month = _month(past)
+    if month is None:
+        return None
+    imported = _kwh(max(month.import_kwh - month.bought_kwh, 0))
+    return schema.CommunityTotals(saving=month.saving, local_kwh=month.bought_kwh, import_kwh=imported)
+
+
+def _periods(past: Past) -> list[schema.BillingPeriod]:
+    return [schema.BillingPeriod(first=period.first, last=period.last) for period in reversed(past.periods)]
 
 
 def _horizon(status: Status) -> Iterator[tuple[int | None, dict[str, Any]]]:

@@ -1,0 +1,41 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+from coordinator.floor import Prospect
+from feira.web.dashboard.history import History
+from feira.web.dashboard.reasons import explain
+from feira.web.dashboard.views import Views
+from feira.web.language import get_language
+from tests.web.street import SECRET, Street
+
+
+def view_under(street, prices):
+    prospect = Prospect(street.now, np.array(prices), {"ana": np.ones(len(prices))})
+    status = dataclasses.replace(street.status(), prospect=prospect)
+    return Views(status, History(street.path), SECRET).member("ana")
+
+
+@pytest.mark.parametrize(
+    ("prices", "expected"),
+    [
+        ([0.3, 0.5, 0.8], "cheap now, and worth R$0.800/kWh at 12:00 PM"),
+        ([0.8, 0.3, 0.5], "dear now, and falls to R$0.300/kWh at 11:00 AM"),
+        ([0.5, 0.8, 0.3], "worth more at 11:00 AM"),
+        ([0.5, 0.3, 0.8], "cheaper at 11:00 AM"),
+        ([0.8, 0.79, 0.78], "hardly changes"),
+        ([0.0, 0.0], "export limit"),
+        ([1.2, 0.8], "import limit"),
+        ([0.5], "A battery charges when"),
+    ],
+)
+def test_the_reason_follows_the_prices(tmp_path, prices, expected):
+    text = " ".join(explain(view_under(Street(tmp_path), prices), get_language("en")))
+    assert expected in " ".join(text.split())
+
+
+@pytest.mark.parametrize(("rule", "billed"), [("marginal", 0.8), ("midpoint", 0.55)])
+def test_the_price_shown_is_the_one_billed_and_not_the_one_that_steers(tmp_path, rule, billed):
+    slot = view_under(Street(tmp_path, local_price=rule), [1.2]).plan[0]
+    assert (slot.price, slot.steering_price) == (billed, 1.2)
