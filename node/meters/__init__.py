@@ -1,0 +1,12 @@
+"""The kinds of meter. A new one is a `Meter` in a file of its own, named in `AnyMeter`."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from node.meters.dsmr import DsmrMeter
+from node.meters.home_assistant import HomeAssistantMeter
+from node.meters.mqtt import MqttMeter
+from node.meters.replay import ReplayMeter
+
+AnyMeter = Annotated[DsmrMeter | MqttMeter | HomeAssistantMeter | ReplayMeter, Field(discriminator="kind")]
