@@ -177,7 +177,7 @@ def contracts(charter: Charter, slot: int, planned_kwh: dict[str, float], price:
     buy, sell = charter.prices.at(slot)
     if buy - charter.tariff.local_fee < sell:
         return []
-    orders = {
+    orders: dict[str, tuple[Order, ...]] = {
         member: (Order(side="buy" if kwh > 0 else "sell", energy_wh=to_wh(abs(kwh)), price=price),)
         for member, kwh in planned_kwh.items()
     }

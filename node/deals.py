@@ -53,7 +53,7 @@ class Deals:
                 self._terms[partner] = Trade(
                     slot=slot, seller=seller, buyer=buyer, energy_wh=energy_wh, price=price
                 )
-        messages = [
+        messages: list[Message] = [
             self._send(partner, trade) for partner, trade in self._terms.items() if trade.seller == member
         ]
         waiting, self._waiting = self._waiting, {}

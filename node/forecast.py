@@ -16,7 +16,7 @@ SKY_MEMORY = 6.0
 
 class Forecaster(Protocol):
     def predict(self, slot: int, steps: int, seen: Vector | None) -> Vector:
-        """Load and solar in kWh, as two rows. `seen` is the pair as it has been so far in `slot`, per slot."""
+        """Load and solar in kWh, as two rows. `seen` is their rate so far in `slot`, in kWh a slot."""
 
 
 class MeanForecaster:

@@ -27,6 +27,16 @@ class History:
         self._values[:, row, time] = load_kwh, pv_kwh
         self.latest = max(slot, self.latest or slot)
 
+    def record_run(self, first: int, load_kwh: Vector, pv_kwh: Vector) -> None:
+        """Fill an empty history with consecutive slots, which span fewer than `DAYS` days."""
+        if len(load_kwh):
+            days, times = np.divmod(
+                self.calendar.wall_slots(first, len(load_kwh)), self.calendar.slots_per_day
+            )
+            self._days[days % DAYS] = days
+            self._values[:, days % DAYS, times] = load_kwh, pv_kwh
+            self.latest = first + (len(load_kwh) - 1) * self.calendar.slot_seconds
+
     def days(self, today: int, count: int) -> Vector:
         """Load and solar, by day and time of day, for `count` days up to `today`. Unknown slots are NaN."""
         wanted = np.arange(today - count + 1, today + 1)

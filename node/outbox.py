@@ -34,7 +34,7 @@ class Outbox:
         self._amend(trade.slot, now, trades=(*earlier, trade))
 
     def due(self, charter: Charter, now: float, *, awaiting: int | None) -> list[Message]:
-        """The filings of past slots that were never sent, or not lately. The reading of `awaiting` is near."""
+        """Past slots' filings that were not sent lately. That of `awaiting` waits for its reading."""
         slots = [
             slot
             for slot, filing in self.filings.items()

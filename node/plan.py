@@ -45,6 +45,7 @@ class Plan:
         if not self._curtailing and Solar.name in self.energy:
             self.energy[Solar.name] = idle
         self._fee, self._threshold = prices.fee, idle
+        self._solver: Solver | None = None
         self._choose_devices()
 
     @property
@@ -99,4 +100,4 @@ class Plan:
         swings = {name: float(np.mean(most - least)) / 2 for name, (least, most) in self._reach.items()}
         self._moving = [d for d in self.devices if self._moves(d.name) and swings[d.name] > 0]
         self.weight = size_class(sum(swings[device.name] for device in self._moving))
-        self._solver: Solver | None = None
+        self._solver = None

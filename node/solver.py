@@ -7,6 +7,7 @@ Over the devices' variables v, with y the energy that they add to the home in ea
 
 import signal
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import osqp
@@ -33,7 +34,7 @@ class Solver:
         structures = [device.structure(steps) for device in devices]
         self._nets = [sparse.csr_matrix(structure.net) for structure in structures]
         edges = np.cumsum([0, *(net.shape[1] for net in self._nets)])
-        self._spans = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+        self._spans = [slice(a, b) for a, b in pairwise(edges)]
         self._y = slice(edges[-1], edges[-1] + steps)
         one = sparse.identity(steps)
         blocks = [[sparse.block_diag([s.rows for s in structures]), None], [sparse.hstack(self._nets), -one]]

@@ -21,7 +21,8 @@ SCHEMA = f"""
 BEGIN;
 CREATE TABLE state (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
 CREATE TABLE filings (slot INTEGER PRIMARY KEY, filing TEXT NOT NULL);
-CREATE TABLE receipts (slot INTEGER, record INTEGER, receipt TEXT NOT NULL, PRIMARY KEY (slot, record)) WITHOUT ROWID;
+CREATE TABLE receipts (
+    slot INTEGER, record INTEGER, receipt TEXT NOT NULL, PRIMARY KEY (slot, record)) WITHOUT ROWID;
 CREATE TABLE history (slot INTEGER PRIMARY KEY, load_kwh REAL NOT NULL, pv_kwh REAL NOT NULL);
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT};

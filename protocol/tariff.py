@@ -44,6 +44,9 @@ def _region(region: str) -> str:
     return region
 
 
+Region = Annotated[str, AfterValidator(_region)]
+
+
 class Period(Model):
     days: Literal["weekdays", "weekends", "all"] = "all"
     months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = ()
@@ -107,7 +110,7 @@ class Tariff(Model):
     buy: Price | None = None
     sell: Price | None = None
     local_fee: Charge = 0.0
-    holidays: Annotated[str, AfterValidator(_region)] | None = None
+    holidays: Region | None = None
     periods: tuple[Period, ...] = Field((), alias="period")
     series: PriceSeries | None = None
 

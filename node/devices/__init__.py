@@ -21,3 +21,6 @@ class Equipment(Model):
     def devices(self) -> tuple[Device, ...]:
         owned = (getattr(self, name) for name in Equipment.model_fields)
         return (*(device for device in owned if device is not None), Solar())
+
+    def initial_state(self) -> dict[str, float]:
+        return {name: kwh for device in self.devices for name, kwh in device.initial_state().items()}

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy import sparse
 
-from node.devices.device import Device, Outlook, Structure, Terms
+from node.devices.device import Device, Interval, Outlook, Structure, Terms
 from protocol.model import Charge, Size, Vector
 
 
@@ -90,3 +90,13 @@ class Battery(Device):
 
     def setpoint(self, energy: float, outlook: Outlook) -> float:
         return energy / float(outlook.hours[0])
+
+    def run(self, setpoint: float | None, interval: Interval) -> float:
+        wanted = -interval.net_kwh if setpoint is None else setpoint * interval.hours
+        energy, interval.stored_kwh[self.name] = self.step(
+            interval.stored_kwh[self.name], wanted, interval.hours
+        )
+        return energy
+
+    def initial_state(self) -> dict[str, float]:
+        return {self.name: self.initial_kwh}

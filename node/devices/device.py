@@ -20,6 +20,17 @@ class Outlook:
     metered_kwh: float = 0.0  # The net energy of the part of the slot that has passed.
 
 
+@dataclass
+class Interval:
+    """A stretch of time in a simulated house, as it really is."""
+
+    hours: float
+    load_kwh: float
+    pv_kwh: float
+    net_kwh: float  # Before any device does more than it must.
+    stored_kwh: dict[str, float]
+
+
 class Structure(NamedTuple):
     """What never changes in a device's part of the node's problem. Its variables v are in kWh."""
 
@@ -61,6 +72,14 @@ class Device(Model):
     @abstractmethod
     def setpoint(self, energy: float, outlook: Outlook) -> float | None:
         """The setting that gives the first step's energy; `None` to leave the device alone."""
+
+    @abstractmethod
+    def run(self, setpoint: float | None, interval: Interval) -> float:
+        """The energy that a setting gives in the testbed. A store also updates `interval.stored_kwh`."""
+
+    def initial_state(self) -> dict[str, float]:
+        """What the device has stored when a simulation begins."""
+        return {}
 
     def runnable(self, energy: Vector, outlook: Outlook) -> Vector:
         """The nearest schedule that the device can really run. A solver is only nearly exact."""

@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from node.devices.device import Outlook
+from node.devices.device import Interval, Outlook
 from node.devices.simple import SimpleDevice
 from protocol.model import Charge, Price, Vector
 
@@ -29,3 +29,7 @@ class Elastic(SimpleDevice):
 
     def setpoint(self, energy: float, outlook: Outlook) -> float:
         return energy / float(outlook.hours[0])
+
+    def run(self, setpoint: float | None, interval: Interval) -> float:
+        most = self.share * interval.load_kwh
+        return min(max((setpoint or 0.0) * interval.hours, -most), most)

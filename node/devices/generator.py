@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import model_validator
 
-from node.devices.device import Outlook
+from node.devices.device import Interval, Outlook
 from node.devices.simple import SimpleDevice
 from protocol.model import Charge, Price, Size, Vector
 
@@ -38,3 +38,6 @@ class Generator(SimpleDevice):
 
     def setpoint(self, energy: float, outlook: Outlook) -> float:
         return -energy / float(outlook.hours[0])
+
+    def run(self, setpoint: float | None, interval: Interval) -> float:
+        return -min(max(setpoint or 0.0, self.min_kw), self.max_kw) * interval.hours

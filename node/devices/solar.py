@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from node.devices.device import Outlook
+from node.devices.device import Interval, Outlook
 from node.devices.simple import SimpleDevice
 from protocol.model import Vector
 
@@ -27,3 +27,6 @@ class Solar(SimpleDevice):
         available = float(outlook.pv_kwh[0])
         # A cap that is only the solver's noise would throw away any sun beyond the forecast.
         return (available - energy) / float(outlook.hours[0]) if energy > 1e-3 * available else None
+
+    def run(self, setpoint: float | None, interval: Interval) -> float:
+        return 0.0 if setpoint is None else max(interval.pv_kwh - max(setpoint, 0.0) * interval.hours, 0.0)

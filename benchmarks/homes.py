@@ -1,0 +1,40 @@
+"""The measured homes as communities. The data lie outside the project, in ../shared/data/homes."""
+
+import sys
+from functools import cache
+from pathlib import Path
+
+from feira.community import Community, Member
+from feira.files.meter import read_meter
+from node.devices import Battery
+from node.household import Preferences
+from protocol.charter import Rules
+from protocol.tariff import Period, Tariff
+
+FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data" / "homes"
+ZONES = {"citylearn-2022": "America/Los_Angeles", "ausgrid-2012": "Australia/Sydney"}
+TARIFFS = {
+    "flat": Tariff(buy=0.30, sell=0.08),
+    "time of use": Tariff(buy=0.22, sell=0.06, periods=(Period(start="16:00", end="21:00", buy=0.54),)),
+}
+BATTERY = Battery(capacity_kwh=10, power_kw=5, efficiency=0.9, wear_per_kwh=0.03)
+
+
+@cache
+def measured(homes: str, tariff: str) -> Community:
+    """In turn: solar and a battery, solar alone, neither."""
+    files = sorted((FOLDER / homes).glob("home-*.csv"))
+    if not files:
+        sys.exit(f"The measured homes are not in {FOLDER / homes}.")
+    members = tuple(
+        Member(
+            file.stem,
+            Preferences(battery=BATTERY if index % 3 == 0 else None),
+            read_meter(file),
+            pv_scale=float(index % 3 != 2),
+        )
+        for index, file in enumerate(files)
+    )
+    return Community(
+        Rules(name=homes, timezone=ZONES[homes], currency="USD", tariff=TARIFFS[tariff]), members
+    )

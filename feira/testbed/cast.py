@@ -1,0 +1,69 @@
+"""Makes the parties of a run: a charter with fresh keys, and for each member an agent in a house."""
+
+import secrets
+from dataclasses import dataclass
+
+from feira.community import Community, Member
+from feira.testbed.house import House
+from feira.testbed.period import Period
+from node.agent import Agent
+from node.store import Store
+from protocol import charter as public
+from protocol.charter import Charter, Link, Pace
+from protocol.links import default_links
+from protocol.signing import Signer
+
+
+@dataclass(frozen=True)
+class Cast:
+    charter: Charter
+    coordinator: Signer
+    signers: dict[str, Signer]
+
+
+def make_cast(community: Community, pace: Pace) -> Cast:
+    coordinator, signers = Signer.generate(), {member.id: Signer.generate() for member in community.members}
+    charter = Charter(
+        **dict(community.rules),
+        # Runs that share a broker must not hear each other.
+        id=f"{community.rules.name[:80].strip()}-{secrets.token_hex(4)}",
+        coordinator_key=coordinator.public_key,
+        pace=pace,
+        members=tuple(
+            public.Member(id=m.id, key=signers[m.id].public_key, connection_kw=m.connection_kw)
+            for m in community.members
+        ),
+        links=_links(community) if community.rules.mechanism == "p2p" else (),
+    )
+    return Cast(charter, coordinator, signers)
+
+
+def _links(community: Community) -> tuple[Link, ...]:
+    def kind(member: Member) -> tuple[object, ...]:
+        own = member.preferences
+        return own.generator is not None, own.battery is not None, member.pv_scale > 0, member.id
+
+    return community.links or default_links([member.id for member in sorted(community.members, key=kind)])
+
+
+def make_agent(
+    charter: Charter,
+    signer: Signer,
+    member: Member,
+    period: Period,
+    *,
+    seed: int = 0,
+    store: Store | None = None,
+) -> tuple[Agent, House]:
+    first, past = period.history(member)
+    before = (
+        past[:, -1] / period.calendar.slot_hours
+        if past.size
+        else None
+        if member.profile
+        else past.sum(axis=1)
+    )
+    house = House(member, period, before)
+    agent = Agent(charter, member.id, signer, member.preferences, house, seed=seed, store=store)
+    agent.household.history.record_run(first, *past)
+    return agent, house

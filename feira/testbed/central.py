@@ -1,0 +1,145 @@
+"""The planner who knows the whole future: the central problem, in cvxpy.
+
+It is written apart from the nodes' own model, so that each checks the other.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from feira.community import Member
+from feira.testbed.period import Period
+from node.devices import Battery, Outlook, Solar
+from node.devices.simple import SimpleDevice
+from protocol.charter import Grid
+from protocol.errors import InputError
+from protocol.model import Vector
+
+BREACH_PRICE = 1000.0  # Times the dearest price: no device costs as much as a kWh past a limit.
+
+Schedules = dict[str, dict[str, Vector]]  # By member and device: energy in each interval.
+
+
+@dataclass
+class Optimum:
+    cost: float  # Money and private costs, without penalties.
+    schedules: Schedules
+    price: Vector  # The worth of a kWh to the community in each slot.
+    breach_kwh: float
+
+
+@dataclass
+class _Model:
+    """Energy is in units of `size`, which keeps the solver's tolerances meaningful at any scale."""
+
+    size: float
+    cost: cp.Expression = 0.0
+    constraints: list[cp.Constraint] = field(default_factory=list)
+    flows: list[tuple[Battery, cp.Variable, cp.Variable]] = field(default_factory=list)
+
+    def battery(self, battery: Battery, outlook: Outlook) -> cp.Expression:
+        charge, discharge, stored = (cp.Variable(len(outlook.hours)) for _ in range(3))
+        initial = outlook.stored_kwh[battery.name]
+        before = cp.hstack([np.array([initial / self.size]), stored])[:-1]
+        self.constraints += [
+            charge >= 0,
+            discharge >= 0,
+            charge + discharge <= battery.power_kw * outlook.hours / self.size,
+            stored == before + battery.one_way * charge - discharge / battery.one_way,
+            stored >= min(battery.reserve_kwh, initial) / self.size,
+            stored <= battery.capacity_kwh / self.size,
+        ]
+        self.cost += battery.wear_per_kwh * cp.sum(discharge)
+        self.flows.append((battery, charge, discharge))
+        return charge - discharge
+
+    def simple(self, device: SimpleDevice, outlook: Outlook) -> cp.Expression:
+        energy, (least, most) = cp.Variable(len(outlook.hours)), device.reach(outlook)
+        self.constraints += [energy >= least / self.size, energy <= most / self.size]
+        self.cost += -device.worth * cp.sum(energy)
+        if device.steepness:
+            self.cost += device.steepness * self.size / (2 * outlook.hours[0]) * cp.sum_squares(energy)
+        return energy
+
+    def fix_directions(self) -> bool:
+        """Where a battery charges and discharges at once, keep only the way that its charge moves."""
+        count = len(self.constraints)
+        for battery, charge, discharge in self.flows:
+            both = np.minimum(charge.value, discharge.value) * (1 - battery.efficiency) > 1e-5
+            filling = charge.value * battery.efficiency > discharge.value + 1e-6
+            for variable, where in ((discharge, both & filling), (charge, both & ~filling)):
+                if where.any():
+                    self.constraints.append(variable[np.flatnonzero(where)] == 0)
+        return len(self.constraints) > count
+
+
+def plan_centrally(
+    period: Period,
+    members: Sequence[Member],
+    *,
+    grid: Grid | None = None,
+    pooled: bool = True,
+    runnable: bool = False,
+) -> Optimum:
+    """The least cost of some members together, netted as settlement does; or, not `pooled`, each by itself.
+
+    At negative prices the convex model lets a battery burn energy. That keeps its cost a true lower bound.
+    With `runnable`, it is solved again until none does.
+    """
+    grid, (buy, sell) = grid or Grid(), period.prices
+    fee = np.minimum(period.community.rules.tariff.local_fee, buy - sell) if pooled else buy - sell
+    outlooks = [period.outlook(member) for member in members]
+    size = max(float(np.mean([np.mean(o.load_kwh + o.pv_kwh) for o in outlooks])), 0.1)
+    scale = float(np.abs([buy, sell]).max()) or 1.0
+    per_slot = sparse.kron(sparse.identity(period.slots), np.ones((1, period.beats)), format="csr")
+    may_curtail = sell.min() < 0 or grid.export_limit_kw is not None
+
+    model, energies, nets = _Model(size), {}, []
+    fixed = np.zeros(period.slots * period.beats)
+    for member, outlook in zip(members, outlooks, strict=True):
+        own = energies[member.id] = {
+            device.name: model.simple(device, outlook)
+            if isinstance(device, SimpleDevice)
+            else model.battery(device, outlook)  # type: ignore[arg-type]
+            for device in member.preferences.devices
+            if not isinstance(device, Solar) or (may_curtail and outlook.pv_kwh.any())
+        }
+        base = (outlook.load_kwh - outlook.pv_kwh) / size
+        fixed += base
+        nets += own.values()
+        if fee.any():
+            imports = cp.pos(base + cp.sum(list(own.values()))) if own else np.maximum(base, 0)
+            model.cost += np.repeat(fee, period.beats) @ imports
+
+    total, imported = cp.Variable(period.slots), cp.Variable(period.slots, nonneg=True)
+    balance = per_slot @ cp.sum([cp.Constant(fixed), *nets]) == total
+    model.constraints += [balance, imported >= total]
+    model.cost += sell @ total + (buy - fee - sell) @ imported
+    breach = cp.Constant(0.0)
+    for sign, limit in ((1, grid.import_limit_kw), (-1, grid.export_limit_kw)):
+        if limit is not None:
+            breach += cp.sum(cp.pos(sign * total - limit * period.calendar.slot_hours / size))
+    steering = grid.import_penalty * cp.sum(imported) + BREACH_PRICE * scale * breach
+
+    while True:
+        problem = cp.Problem(cp.Minimize((model.cost + steering) / scale), model.constraints)
+        try:
+            problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
+        except cp.SolverError:
+            problem.solve(solver=cp.HIGHS, canon_backend=cp.SCIPY_CANON_BACKEND)
+        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            raise InputError(
+                f"the central planner found no optimum ({problem.status})", remedy="Use --no-yardsticks."
+            )
+        if not (runnable and model.fix_directions()):
+            break
+    schedules = {
+        member: {name: energy.value * size for name, energy in own.items()}
+        for member, own in energies.items()
+    }
+    return Optimum(
+        float(model.cost.value) * size, schedules, balance.dual_value * scale, float(breach.value) * size
+    )

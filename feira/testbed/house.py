@@ -1,0 +1,107 @@
+"""A simulated house: it stands in for the meter and the devices, and replays a member's data."""
+
+import numpy as np
+
+from feira.community import Member
+from feira.testbed.period import Period
+from node.devices.device import Interval
+from node.devices.simple import SimpleDevice
+from node.home import Metered, Present, Setpoints
+from protocol.model import Vector
+
+_HALF = 0.5001  # Data often end in exactly half a Wh, and the order of a sum must not decide its rounding.
+
+
+def registers(net_kwh: Vector, beats: int) -> tuple[Vector, Vector]:
+    """What a meter counts in each slot, in whole Wh: imports and exports, netted within an interval.
+
+    Its registers run on, so a fraction of a Wh counts in a later slot and is never lost.
+    """
+    net = net_kwh.reshape(-1, beats)
+    taken, given = (np.floor(np.maximum(side, 0).sum(axis=1).cumsum() * 1000 + _HALF) for side in (net, -net))
+    return np.diff(taken, prepend=0), np.diff(given, prepend=0)
+
+
+class House:
+    """An interval runs when it is over, on the last setpoints given within it. A node sees no later one.
+
+    `energy` is what each device did in each interval, and `stored` what the house held at its end.
+    """
+
+    def __init__(self, member: Member, period: Period, before: Vector | None = None) -> None:
+        self._period, self._devices = period, member.preferences.devices
+        self._start, self._seconds, self._beats = period.start, period.interval_seconds, period.beats
+        self._hours = self._seconds / 3600
+        self._before = before  # Load and solar in kW just before the period.
+        self._controlled = frozenset(device.name for device in self._devices)
+        self._simple = [device for device in self._devices if isinstance(device, SimpleDevice)]
+        self._state = member.preferences.initial_state()
+        self._setpoints: Setpoints = {}
+        self._expires = 0.0
+        self._done = self._reported = 0
+        self._registers = 0.0, 0.0
+        self.data = period.data(member)
+        self.net, self.stored = np.zeros((2, self.data.shape[1]))
+        self.energy = {device.name: np.zeros_like(self.net) for device in self._devices}
+
+    def present(self, now: float) -> Present | None:
+        self.advance(now)
+        if now < self._start:
+            return (
+                None
+                if self._before is None
+                else Present(*self._before.tolist(), self._controlled, dict(self._state))
+            )
+        if self._done == len(self.net):
+            return None
+        state = dict(self._state)
+        elapsed = (now - self._start) / self._seconds - self._done
+        if state and elapsed > 0 and self._expires >= self._start + (self._done + 1) * self._seconds:
+            self._run(state, elapsed)
+        load, pv = self.data[:, self._done].tolist()
+        return Present(load / self._hours, pv / self._hours, self._controlled, state)
+
+    def net_kwh(self, slot: int) -> float:
+        return float(self.net[(slot - self._start) // self._seconds : self._done].sum())
+
+    def finished(self, now: float) -> list[Metered]:
+        self.advance(now)
+        metered = []
+        while self._reported + self._beats <= self._done:
+            span = slice(self._reported, self._reported + self._beats)
+            net = self.net[span].tolist()
+            load, pv = map(sum, self.data[:, span].tolist())
+            before = self._registers
+            self._registers = (
+                before[0] + sum(k for k in net if k > 0),
+                before[1] - sum(k for k in net if k < 0),
+            )
+            taken, given = (
+                int(new * 1000 + _HALF) - int(old * 1000 + _HALF)
+                for old, new in zip(before, self._registers, strict=True)
+            )
+            slot = self._start + self._reported * self._seconds
+            metered.append(Metered(slot, taken, given, load, pv))
+            self._reported += self._beats
+        return metered
+
+    def steer(self, setpoints: Setpoints, now: float, expires: float) -> None:
+        self.advance(now)
+        self._setpoints, self._expires = setpoints, expires
+
+    def advance(self, now: float) -> None:
+        while self._done < len(self.net) and (end := self._start + (self._done + 1) * self._seconds) <= now:
+            if self._expires < end:
+                self._setpoints = {}
+            net, energies = self._run(self._state, 1.0)
+            for device, energy in zip(self._devices, energies, strict=True):
+                self.energy[device.name][self._done] = energy
+            self.net[self._done], self.stored[self._done] = net, sum(self._state.values())
+            self._done += 1
+
+    def _run(self, state: dict[str, float], share: float) -> tuple[float, list[float]]:
+        load, pv = self.data[:, self._done].tolist()
+        interval = Interval(self._hours * share, load * share, pv * share, (load - pv) * share, state)
+        interval.net_kwh += sum(device.run(None, interval) for device in self._simple)
+        energies = [device.run(self._setpoints.get(device.name), interval) for device in self._devices]
+        return (load - pv) * share + sum(energies), energies

@@ -1,0 +1,61 @@
+"""What the testbed notes while a market runs."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from coordinator.floor import Prospect
+from coordinator.settlement import Entry, Settlement
+from feira.testbed.period import Period
+from node.agent import Agent
+from node.peers import PeerTrader
+from protocol.amounts import MICRO
+from protocol.model import Vector
+
+
+class Journal:
+    """`entries` has a row for each member in the community's order, a column a slot, and `Entry`'s fields."""
+
+    def __init__(self, period: Period) -> None:
+        self._period = period
+        self._rows = {member.id: row for row, member in enumerate(period.community.members)}
+        self.entries = np.zeros((len(self._rows), period.slots, len(Entry._fields)), dtype=np.int64)
+        self.price = np.full(period.slots, np.nan)
+        self.scarcity = np.zeros(period.slots)
+        self.slot_rounds = np.zeros(period.slots, dtype=int)
+        self.rounds: list[int] = []
+        self.longest: list[float] = []  # The residuals of the longest negotiation.
+        self.traded_wh: Counter[tuple[str, str]] = Counter()
+        self.dropped: Counter[str] = Counter()
+
+    def negotiated(self, prospect: Prospect, scarcity: Vector) -> None:
+        if (column := self._column(prospect.slot)) < self._period.slots:
+            self._note_rounds(column, prospect.residuals)
+            if abs(scarcity[0]) > abs(self.scarcity[column]):
+                self.scarcity[column] = scarcity[0]
+
+    def peers_negotiated(self, slot: int, agents: Iterable[Agent]) -> None:
+        """The slowest link counts."""
+        histories = [agent.trader.residuals for agent in agents if isinstance(agent.trader, PeerTrader)]
+        rounds = range(max(map(len, histories), default=0))
+        self._note_rounds(self._column(slot), [max(h[k] for h in histories if k < len(h)) for k in rounds])
+
+    def settled(self, slot: int, settlement: Settlement) -> None:
+        column = self._column(slot)
+        if np.isnan(self.price[column]):  # Otherwise this corrects a slot whose trades are counted.
+            self.traded_wh.update({(seller, buyer): wh for seller, buyer, wh in settlement.paid_trades})
+        self.price[column] = settlement.price / MICRO
+        if settlement.entries:
+            self.entries[[self._rows[member] for member in settlement.entries], column] = list(
+                settlement.entries.values()
+            )
+
+    def _column(self, slot: int) -> int:
+        return (slot - self._period.start) // self._period.calendar.slot_seconds
+
+    def _note_rounds(self, column: int, residuals: list[float]) -> None:
+        self.rounds.append(len(residuals))
+        self.slot_rounds[column] = max(self.slot_rounds[column], len(residuals))
+        if len(residuals) > len(self.longest):
+            self.longest = residuals

@@ -1,0 +1,200 @@
+"""Turns what a run did into its tables and its summary."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coordinator.settlement import Entry
+from feira.testbed.house import House
+from feira.testbed.journal import Journal
+from feira.testbed.period import Period
+from feira.testbed.result import Result
+from feira.testbed.yardsticks import Yardsticks, private_cost
+from protocol.amounts import MICRO
+from protocol.model import Vector
+
+WORSE_OFF = 0.01
+BREACH_TOLERANCE = 0.01  # Of the limit. A negotiation is only nearly exact.
+
+
+def score(
+    period: Period,
+    journal: Journal,
+    houses: dict[str, House],
+    yardsticks: Yardsticks,
+    *,
+    mechanism: str,
+    rebalance: bool,
+) -> Result:
+    times = pd.to_datetime(
+        period.start + np.arange(period.slots) * period.calendar.slot_seconds, unit="s", utc=True
+    )
+    times = times.tz_convert(period.calendar.zone)
+    books = {name: journal.entries[:, :, index] for index, name in enumerate(Entry._fields)}
+    books["amount"] = books["local"] + books["fee"] + books["utility"]
+    slots = _slots(period, times, journal, books, list(houses.values()))
+    market = _market(period, times, journal, books)
+    summary = {"mechanism": mechanism, "members": len(houses), "slots": period.slots}
+    rounds = journal.rounds or [1 if mechanism == "auction" else 0]
+    summary |= {"rounds": {"mean": round(float(np.mean(rounds)), 2), "max": max(rounds)}, "seconds": 0.0}
+    summary |= _costs(period, books, houses, yardsticks)
+    summary |= _setting(period, rebalance) | _energy(slots, market) | _grid(period, market, mechanism)
+    summary |= {"dropped": dict(journal.dropped), "warnings": _warnings(period, summary)}
+    trades = [(seller, buyer, wh / 1000) for (seller, buyer), wh in sorted(journal.traded_wh.items())]
+    return Result(
+        summary,
+        slots,
+        market,
+        pd.DataFrame(trades, columns=["seller", "buyer", "energy_kwh"]),
+        pd.DataFrame({"round": np.arange(len(journal.longest)) + 1, "residual": journal.longest}),
+    )
+
+
+def _slots(
+    period: Period, times: Any, journal: Journal, books: dict[str, Any], houses: list[House]
+) -> pd.DataFrame:
+    def summed(rows: list[Vector]) -> Any:
+        return np.reshape(rows, (len(houses), period.slots, period.beats)).sum(axis=2)
+
+    def device(name: str) -> Any:
+        return summed([house.energy.get(name, np.zeros_like(house.net)) for house in houses])
+
+    columns = {
+        "load_kwh": summed([house.data[0] for house in houses]),
+        "pv_kwh": summed([house.data[1] for house in houses]),
+        "curtailed_kwh": device("solar"),
+        "elastic_kwh": device("elastic"),
+        "generator_kwh": -device("generator"),
+        "battery_kwh": device("battery"),
+        "stored_kwh": np.array([house.stored[period.beats - 1 :: period.beats] for house in houses]),
+        "net_kwh": (books["import_wh"] - books["export_wh"]) / 1000,
+        "local_kwh": (books["bought_wh"] - books["sold_wh"]) / 1000,
+        "price": np.tile(journal.price, (len(houses), 1)),
+        "amount": books["amount"] / MICRO,
+    }
+    names = [member.id for member in period.community.members]
+    keys = {"timestamp": times.repeat(len(names)), "member": names * period.slots}
+    return pd.DataFrame(keys | {name: values.T.ravel().round(6) + 0.0 for name, values in columns.items()})
+
+
+def _market(period: Period, times: Any, journal: Journal, books: dict[str, Any]) -> pd.DataFrame:
+    grid, (buy, sell) = period.community.rules.grid, period.prices
+    taken, given, local = (books[name].sum(axis=0) / 1000 for name in ("import_wh", "export_wh", "bought_wh"))
+    power, breach = (taken - given) / period.calendar.slot_hours, np.zeros(period.slots)
+    rounding_kw = len(period.community.members) / 2000 / period.calendar.slot_hours
+    for sign, limit in ((1, grid.import_limit_kw), (-1, grid.export_limit_kw)):
+        if limit is not None:
+            past = sign * power - limit
+            breach += sign * np.where(past > max(BREACH_TOLERANCE * limit, rounding_kw), past, 0.0)
+    local = np.minimum(local, np.minimum(taken, given))  # A contract may pass the meters.
+    columns = {
+        "buy": buy,
+        "sell": sell,
+        "price": journal.price,
+        "scarcity_price": journal.scarcity,
+        "net_kwh": taken - given,
+        "local_kwh": local,
+        "import_kwh": taken - local,
+        "export_kwh": given - local,
+        "breach_kw": breach,
+    }
+    rounded = {name: values.round(6) + 0.0 for name, values in columns.items()}
+    return pd.DataFrame({"timestamp": times, **rounded, "rounds": journal.slot_rounds})
+
+
+def _costs(
+    period: Period, books: dict[str, Any], houses: dict[str, House], yardsticks: Yardsticks
+) -> dict[str, Any]:
+    bills = {}
+    for row, member in enumerate(period.community.members):
+        own = private_cost(member, period, houses[member.id].energy)
+        paid, utility_only = (
+            float(books[name][row].sum(dtype=float)) / MICRO for name in ("amount", "utility_only")
+        )
+        bill = {
+            "market": paid + own,
+            "utility_only": utility_only + own,
+            "alone": yardsticks.alone[member.id],
+        }
+        bills[member.id] = {name: round(value, 6) for name, value in bill.items()}
+    market, alone = (sum(bill[name] for bill in bills.values()) for name in ("market", "alone"))
+    best, optimised = yardsticks.best, yardsticks.alone_optimised
+    # Meters count whole Wh, so a gain smaller than that rounding is none.
+    noise = 1e-6 * abs(alone) + 1e-3 * float(np.abs(period.prices).mean()) * np.sqrt(books["amount"].size)
+
+    def share(part: float, reference: float | None) -> float | None:
+        return (
+            None
+            if best is None or reference is None or reference - best <= noise
+            else round(part / (reference - best), 6)
+        )
+
+    captured = share(alone - market, alone)
+    cost = {"market": market, "alone": alone, "alone_optimised": optimised, "best": best}
+    return {
+        "cost": {name: None if value is None else round(value, 6) for name, value in cost.items()},
+        "captured": captured,
+        "captured_reason": None
+        if captured is not None
+        else yardsticks.why_no_best or "there is no gain to capture",
+        "gap": share(market - (best or 0.0), optimised),
+        "worse_off": [name for name, bill in bills.items() if bill["market"] > bill["alone"] + WORSE_OFF],
+        "above_utility": [
+            name for name, bill in bills.items() if bill["market"] > bill["utility_only"] + WORSE_OFF
+        ],
+        "bills": bills,
+    }
+
+
+def _setting(period: Period, rebalance: bool) -> dict[str, Any]:
+    rules = period.community.rules
+    return {
+        **{
+            name: getattr(rules, name)
+            for name in ("name", "currency", "timezone", "slot_minutes", "settlement", "local_price")
+        },
+        "local_fee": rules.tariff.local_fee,
+        "start": period.calendar.local(period.start).isoformat(),
+        "end": period.calendar.local(period.end).isoformat(),
+        "rebalance": rebalance,
+        "generated": period.community.generated,
+    }
+
+
+def _energy(slots: pd.DataFrame, market: pd.DataFrame) -> dict[str, Any]:
+    energy = {name: slots[name].sum() for name in ("load_kwh", "pv_kwh", "curtailed_kwh", "generator_kwh")}
+    energy |= {name: market[name].sum() for name in ("local_kwh", "import_kwh", "export_kwh")}
+    energy["served_kwh"] = energy["load_kwh"] + slots["elastic_kwh"].sum()
+    bought = energy["local_kwh"] + energy["import_kwh"]
+    return {
+        "local_share": round(float(energy["local_kwh"] / bought), 6) if bought else 0.0,
+        "energy": {name: round(float(kwh), 3) for name, kwh in energy.items()},
+    }
+
+
+def _grid(period: Period, market: pd.DataFrame, mechanism: str) -> dict[str, Any]:
+    grid, breach = period.community.rules.grid, market["breach_kw"]
+    worst, scarcest = int(breach.abs().idxmax()), int(market["scarcity_price"].abs().idxmax())
+    return {
+        "grid": {
+            "import_limit_kw": grid.import_limit_kw,
+            "export_limit_kw": grid.export_limit_kw,
+            "enforced": mechanism in ("community", "central"),
+            "breaches": int((breach != 0).sum()),
+            "worst_breach_kw": float(breach[worst]),
+            "worst_breach_at": market["timestamp"][worst].isoformat() if breach[worst] else None,
+            "scarcity_price": float(market["scarcity_price"][scarcest]),
+        }
+    }
+
+
+def _warnings(period: Period, summary: dict[str, Any]) -> list[str]:
+    members, grid = period.community.members, summary["grid"]
+    warnings = [f"{m.id}: {text}" for m in members if m.profile for text in m.profile.warnings]
+    if grid["breaches"]:
+        side = "import" if grid["worst_breach_kw"] > 0 else "export"
+        text = f"The grid limits are missed in {grid['breaches']} of {period.slots} slots, most of all the {side} limit"
+        text += f" at {grid['worst_breach_at']}, by {abs(grid['worst_breach_kw']):,.2f} kW."
+        warnings.append(text if grid["enforced"] else f"{text} This mechanism does not enforce them.")
+    return warnings
