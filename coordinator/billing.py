@@ -7,6 +7,7 @@ A closed period is billed from the records before its closing, so its statements
 ledger learns about it later is a correction on the first period that is still open.
 """
 
+from calendar import monthrange
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -43,8 +44,7 @@ class Period:
 
     @classmethod
     def month_of(cls, day: date) -> "Period":
-        following = (day.replace(day=28) + 4 * ONE_DAY).replace(day=1)
-        return cls(day.replace(day=1), following - ONE_DAY)
+        return cls(day.replace(day=1), day.replace(day=monthrange(day.year, day.month)[1]))
 
 
 @dataclass(frozen=True)

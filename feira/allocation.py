@@ -4,7 +4,7 @@ from pathlib import Path
 
 from coordinator.upstream.allocation import PERCENT_DECIMALS, Month, Plant, Unit
 from coordinator.upstream.allocation_study import Study, Uncertainty, run_study
-from feira.files.allocation import read_case, read_proposed
+from feira.files.allocation import read_case, read_metered_case, read_proposed
 from feira.files.allocation_output import summarise, write_tables, write_template
 from feira.files.output import write_text
 
@@ -23,13 +23,15 @@ def allocate(
     *,
     uncertainty: Uncertainty | None = None,
     proposed: str | Path | None = None,
+    ledger: str | Path | None = None,
     decimals: int = PERCENT_DECIMALS,
 ) -> Study:
     """Solves each month of two tables, CSV or xlsx.
 
     `uncertainty` adds a Monte Carlo budget, and `proposed` is a table of new plants to value.
+    With a `ledger`, units that give no consumption take it from there.
     """
-    months, notes = read_case(plants, units)
+    months, notes = read_metered_case(plants, units, ledger) if ledger else read_case(plants, units)
     new_plants, more_notes = read_proposed(proposed, months) if proposed else (None, [])
     return run_study(
         months, uncertainty=uncertainty, proposed=new_plants, decimals=decimals, notes=notes + more_notes

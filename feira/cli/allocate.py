@@ -29,6 +29,9 @@ def command(
     ] = None,
     seed: Annotated[int | None, typer.Option(help="The seed of the draws.", show_default="0")] = None,
     proposed: Annotated[Path | None, typer.Option(help="New plants to value.", metavar="FILE")] = None,
+    ledger: Annotated[
+        Path | None, typer.Option(help="Take members' consumption from this ledger.", metavar="FILE")
+    ] = None,
     decimals: Annotated[int, typer.Option(help="Decimals of the percentages.")] = 4,
     language: Annotated[str, typer.Option(help="Of the report and the template: en or pt-BR.")] = "en",
     as_json: JsonFlag = False,
@@ -55,7 +58,9 @@ def command(
     settings: dict[str, Any] = {"draws": draws, "spread_percent": spread, "seed": seed}
     settings = {name: value for name, value in settings.items() if value is not None}
     uncertainty = allocation.Uncertainty(**settings) if budget or settings else None
-    study = allocation.allocate(plants, units, uncertainty=uncertainty, proposed=proposed, decimals=decimals)
+    study = allocation.allocate(
+        plants, units, uncertainty=uncertainty, proposed=proposed, ledger=ledger, decimals=decimals
+    )
     if out:
         allocation.write_allocation(study, out, language=language)
     summary = allocation.summarise_allocation(study)

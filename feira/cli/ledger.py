@@ -156,7 +156,8 @@ def correct(
         readings=readings, decimal=decimal, columns=column, select=select, sheet=sheet,
     )  # fmt: skip
     with Books(ledger) if dry_run else open_to_append(ledger, key_file) as books:
-        opening = books.opening()
+        with books.snapshot():
+            opening, (first, last) = books.opening(), books.span() or (0, 0)
         calendar = Calendar(opening.timezone, opening.slot_minutes)
         data = read_meter(file, options, default_timezone=opening.timezone)
         for warning in data.warnings:
@@ -167,7 +168,6 @@ def correct(
                 file=file,
                 remedy="Settle it with the option in the warning, or give --accept-assumptions.",
             )
-        first, last = books.span() or (0, 0)
         first = max(first, calendar.midnight(start.date())) if start else first
         after = last + calendar.slot_seconds
         if end and end.date() < calendar.local(after).date():

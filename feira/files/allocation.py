@@ -1,6 +1,7 @@
 """Reads an analyst's tables of plants and units, and joins them month by month."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -9,30 +10,22 @@ import numpy as np
 from coordinator.upstream.allocation import Floats, Month, Plant, Unit
 from coordinator.upstream.allocation_study import Note
 from feira.files.allocation_columns import PLANT_COLUMNS, UNIT_COLUMNS, Heading, read_months
+from feira.files.allocation_ledger import read_consumption, some_of
 from feira.files.numbers import is_number
-from feira.files.tables import Table, read_table
+from feira.files.tables import read_table
 from feira.files.text import fold, quoted
 from protocol.errors import InputError
 
 MOST_ROWS = 250_000
+_TARIFFS = ("tariff_brl_mwh", "self_producer_tariff_brl_mwh")
 _TOTALS = {"total", "totals", "totais", "subtotal", "totalgeral", "grandtotal", "soma", "sum"}
 _YES_OR_NO = {"yes", "no", "true", "false", "sim", "nao", "verdadeiro", "falso", "s", "n", "y", "x"}
 
 Row = TypeVar("Row", Plant, Unit)
-# Month, then member, then MWh.
-Metered = Mapping[str, Mapping[str, float]]
-
-
-class _Rows(Table):
-    """Some of a table's rows."""
-
-    def __init__(self, table: Table, keep: list[bool]) -> None:
-        vars(self).update(vars(table))
-        self._rows, self.lines = self._rows[keep], self.lines[keep]
 
 
 class _Sheet:
-    """A table of plants or of units, less its rows of totals."""
+    """A table of plants or of units."""
 
     def __init__(self, path: str | Path, kind: str, headings: Mapping[str, Heading], *required: str) -> None:
         spellings = {name: list(heading.spellings) for name, heading in headings.items()}
@@ -45,12 +38,13 @@ class _Sheet:
             )
         self.kind, self.notes = kind, list[Note]()
         self.found = {name: found for name, heading in headings.items() if (found := heading.find(table))}
-        # A total's label stands where the name would, or in the first column beside an empty name.
-        labels = [name or first for name, first in zip(table.text(kind), table.text(0), strict=True)]
-        totals = {label for label in set(labels) if fold(label) in _TOTALS}
-        self.table = _Rows(table, [label not in totals for label in labels]) if totals else table
-        if totals:
-            self.note("{file}: rows of totals are left out.")
+        # The table reader leaves out a last row that adds up. Any other total would count twice.
+        for row, name in enumerate(table.text(kind)):
+            if fold(name) in _TOTALS:
+                raise table.error(
+                    row, f"{quoted(name)} looks like a sum", f"Remove the row, or rename the {kind}."
+                )
+        self.table = table
         if not len(self.table):
             raise InputError(f"there are no {kind}s under the header", file=path, remedy="Fill in the table.")
         self.names, self.months = self.table.text(kind), read_months(self.table)
@@ -106,6 +100,47 @@ def read_case(plants: str | Path, units: str | Path) -> tuple[list[Month], list[
     return months, plant_sheet.notes + unit_sheet.notes
 
 
+def read_metered_case(
+    plants: str | Path, units: str | Path, ledger: str | Path
+) -> tuple[list[Month], list[Note]]:
+    """A unit with no consumption is a member of the ledger. Units with no month hold for every month."""
+    plant_sheet, plant_rows = _read_plants(plants)
+    for name, found in plant_rows.items():
+        if "-" not in (name or ""):
+            cause = "taking consumption from the ledger needs each plant's month and year"
+            raise plant_sheet.table.error(min(found), cause, "Give a month column, with values like 2026-03.")
+    sheet = _Sheet(units, "unit", UNIT_COLUMNS, *_TARIFFS)
+    given = sheet.numbers("consumption_mwh", blank=np.inf)
+    unit_rows = _read_units(sheet, np.where(np.isinf(given), 0.0, given), plant_rows)
+    if sheet.months is None:
+        unit_rows = dict.fromkeys(plant_rows, unit_rows[None])
+    _match_months(plant_sheet, plant_rows, sheet, unit_rows)
+    _match_months(sheet, unit_rows, plant_sheet, plant_rows)
+
+    metered, notes = read_consumption(Path(ledger), map(str, plant_rows))
+    months, unlisted = [], set[str]()
+    for name in sorted(map(str, plant_rows)):
+        if name not in metered:
+            cause = f"the ledger has no readings in {name}"
+            raise plant_sheet.table.error(min(plant_rows[name]), cause, "Remove that month.")
+        filled = dict(unit_rows[name])
+        for row, unit in filled.items():
+            if np.isinf(given[row]):
+                if unit.name not in metered[name]:
+                    cause = f"{quoted(unit.name)} is no member in the ledger"
+                    raise sheet.table.error(row, cause, "Use the member's id, or give its consumption.")
+                filled[row] = replace(unit, consumption_mwh=metered[name][unit.name])
+        unlisted |= {member for member, mwh in metered[name].items() if mwh} - {
+            u.name for u in filled.values()
+        }
+        months.append(Month(list(plant_rows[name].values()), list(filled.values()), name))
+    if unlisted:
+        sheet.note(
+            "{file} does not list these members, so they get nothing: {members}", members=some_of(unlisted)
+        )
+    return months, plant_sheet.notes + sheet.notes + notes
+
+
 def read_proposed(
     path: str | Path, months: Sequence[Month]
 ) -> tuple[dict[str | None, list[Plant]], list[Note]]:
@@ -124,9 +159,6 @@ def read_proposed(
             if plant.spe and not any(unit.demand_mw for unit in by_name[name].units):
                 raise sheet.table.error(row, "an SPE's plant needs the units' demand", "Add demand_mw there.")
     return {name: list(plants.values()) for name, plants in rows.items()}, sheet.notes
-
-
-_TARIFFS = ("tariff_brl_mwh", "self_producer_tariff_brl_mwh")
 
 
 def _read_plants(path: str | Path) -> tuple[_Sheet, dict[str | None, dict[int, Plant]]]:

@@ -42,6 +42,7 @@ async def solve(
     plants: UploadFile,
     units: UploadFile | None = None,
     proposed: UploadFile | None = None,
+    from_ledger: Annotated[bool, Form()] = False,
     budget: Annotated[bool, Form()] = False,
     draws: Annotated[int, Form()] = 100,
     spread: Annotated[float, Form()] = 2,
@@ -52,7 +53,10 @@ async def solve(
     with tempfile.TemporaryDirectory(prefix="feira-") as name:
         folder = Path(name)
         try:
-            options: dict[str, Any] = {"decimals": decimals}
+            options: dict[str, Any] = {
+                "decimals": decimals,
+                "ledger": _ledger(request) if from_ledger else None,
+            }
             for role, upload in {"plants": plants, "units": units, "proposed": proposed}.items():
                 if upload and upload.filename:
                     options[role] = await _save(upload, folder / role)
@@ -112,8 +116,18 @@ async def _save(upload: UploadFile, folder: Path) -> Path:
 
 def _form(request: Request, error: str = "") -> Response:
     return render_page(
-        request, "allocation.html", charts=False, error=error, status_code=400 if error else 200
+        request,
+        "allocation.html",
+        charts=False,
+        error=error,
+        has_ledger=bool(_ledger(request)),
+        status_code=400 if error else 200,
     )
+
+
+def _ledger(request: Request) -> Path | None:
+    """A community's dashboard sets this. The studio has none."""
+    return getattr(request.app.state, "ledger", None)
 
 
 def _results(request: Request) -> dict[str, Result]:

@@ -113,6 +113,11 @@ def test_an_empty_ledger_has_no_period(tmp_path):
     assert periods(ledger) == []
     with pytest.raises(InputError, match="no slot has been settled"):
         choose_period(ledger)
+
+
+def test_a_month_has_its_own_length_and_a_sensible_year():
+    with pytest.raises(InputError, match="out of range"):
+        Period.month_of(date(9999, 12, 1))
     assert Period.month_of(date(2024, 2, 9)) == Period(date(2024, 2, 1), date(2024, 2, 29))
 
 

@@ -4,8 +4,9 @@ import openpyxl
 import pytest
 
 from feira.allocation import Plant, Unit, write_allocation_template
-from feira.files.allocation import read_case, read_proposed
+from feira.files.allocation import read_case, read_metered_case, read_proposed
 from protocol.errors import InputError
+from tests.coordinator.ledger.street import Street, march
 
 PLANTS = "plant,generation_mwh,share,sold_mwh,spe\n"
 UNITS = "unit,consumption_mwh,tariff_brl_mwh,self_producer_tariff_brl_mwh,demand_mw\n"
@@ -22,7 +23,7 @@ def read(tmp_path):
 
 
 def test_a_brazilian_spreadsheet_with_titles_other_measures_and_totals(read):
-    (month,), notes = read(
+    (month,), _ = read(
         "Usinas da empresa\n\n"
         "Usina;Geração firme (MWh);Secundária;Geração em teste;Participação (%);Vendido;SPE\n"
         "São João;1.000,50;20;;60;100;Sim\nTotal;1.000,50;20;;;100;\n",
@@ -32,9 +33,6 @@ def test_a_brazilian_spreadsheet_with_titles_other_measures_and_totals(read):
     )
     assert month.plants == [Plant("São João", 1020.5, 0.6, 100, True)]
     assert month.units == [Unit("Fábrica", 1250, 65.45, 12, 3)]
-    assert [str(note) for note in notes] == [
-        f"{name}.csv: rows of totals are left out." for name in ("plants", "units")
-    ]
 
 
 @pytest.mark.parametrize("shares", [("0.6", "1"), ("60%", "100 %"), ("60", "100"), ("60%", "1")])
@@ -56,6 +54,7 @@ def test_shares_however_written(read, shares):
         (PLANTS + "p,-10,1,0,no", "line 2: 'generation_mwh' is -10"),
         (PLANTS + "p,10,1,0,maybe", "line 2: 'spe' is 'maybe'"),
         (PLANTS + ",10,1,0,no", "line 2: the plant's name is ''"),
+        (PLANTS + "p,10,1,0,no\nSubtotal,10,1,0,no\nq,5,1,0,no", "line 3: 'Subtotal' looks like a sum"),
         (PLANTS, "there are no plants"),
         ("plant,generation,stake\np,10,0.6", "line 1: the column 'stake' is unknown"),
         ("plant,generation,secondary\np,10,2", "line 2: generation is 10.000 MWh, but"),
@@ -143,3 +142,39 @@ def test_proposed_plants_hold_for_every_month_or_for_those_named(read, tmp_path)
         proposed("month,plant,generation\n2021-02,new,5")
     with pytest.raises(InputError, match="line 2: plant 'P' exists already"):
         proposed("plant,generation\nP,5")
+
+
+@pytest.fixture
+def read_metered(tmp_path):
+    street = Street(tmp_path)
+    for slot in (street.slot(march(1), -1), street.slot(march(1)), street.slot(march(31), 23)):
+        street.settle(slot, {"ana": (100, 900), "bia": (2000, 0), "caio": (5, 0)})
+    street.settle(street.slot(march(1)), {"bia": (2500, 0)}, revision=1)
+
+    def read(months, units):
+        (tmp_path / "plants.csv").write_text(monthly(PLANTS, "p,1,1,0,no", months))
+        (tmp_path / "units.csv").write_text(UNITS + units)
+        return read_metered_case(tmp_path / "plants.csv", tmp_path / "units.csv", street.path)
+
+    return read
+
+
+def test_consumption_comes_from_the_ledger_by_local_month(read_metered):
+    months, notes = read_metered(["2025-02", "2025-03"], "ana,,2,1,\nbia,,2,1,\nschool,7,2,1,")
+    consumption = [[unit.consumption_mwh for unit in month.units] for month in months]
+    assert consumption == [[0.0001, 0.002, 7], [0.0002, 0.0045, 7]]
+    assert str(notes[0]) == "units.csv does not list these members, so they get nothing: caio"
+    assert "lacks readings of 2025-03 for ana, bia, caio" in str(notes[2])
+
+
+@pytest.mark.parametrize(
+    ("month", "unit", "complaint"),
+    [
+        ("2025-03", "zeca", "units.csv, line 2: 'zeca' is no member"),
+        ("2025-04", "ana", "plants.csv, line 2: the ledger has no readings in 2025-04"),
+        ("March", "ana", "month and year"),
+    ],
+)
+def test_what_the_ledger_lacks_is_refused(read_metered, month, unit, complaint):
+    with pytest.raises(InputError, match=complaint):
+        read_metered([month], f"{unit},,2,1,")

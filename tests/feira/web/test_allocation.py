@@ -10,6 +10,7 @@ from feira.web import allocation
 from feira.web.access import operator_token
 from feira.web.app import create_app
 from feira.web.server import serve
+from tests.coordinator.ledger.street import Street, march
 
 EXAMPLES = Path(__file__).parents[3] / "examples" / "allocation"
 SECRET = b"s" * 32
@@ -42,6 +43,23 @@ def test_an_analyst_uploads_the_tables_and_downloads_the_declaration(chromium_pa
         page.get_by_text("Percentuais a declarar").wait_for()
     assert len(declared) == 30 and sum(Decimal(row["percent"]) for row in declared) == 100
     assert not errors
+
+
+def test_a_community_takes_consumption_from_its_ledger(client, tmp_path):
+    assert "from_ledger" not in client.get("/allocation").text
+    street = Street(tmp_path)
+    street.settle_days(march(1), march(1))
+    client.app.state.ledger = street.path
+    assert "from_ledger" in client.get("/allocation").text
+    files = {
+        "plants": ("plants.csv", b"month,plant,generation_kwh\n2025-03,roof,96\n"),
+        "units": ("units.csv", b"unit,tariff,self_producer_tariff\nana,90,10\nbia,60,10\n"),
+    }
+    page = client.post("/allocation", files=files, data={"from_ledger": "true"})
+    assert client.get(f"{page.url}/declaration.csv").text.splitlines()[1:] == [
+        "2025-03,ana,0.0000,0.000000",
+        "2025-03,bia,50.0000,0.048000",
+    ]
 
 
 def test_a_bad_table_is_named_as_the_analyst_knows_it(client):
