@@ -1,6 +1,7 @@
 """The upstream market, from files to files. See docs/equilibrium.md and docs/expansion.md."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from coordinator.upstream.parallel import Progress
@@ -33,9 +34,9 @@ def solve_equilibrium(
 
     With several `workers`, call this under `if __name__ == "__main__":`. `progress` gets (done, total).
     """
-    return study_equilibrium(
-        read_equilibrium_case(Path(case), regimes=regimes, sweep=sweep), workers, progress
-    )
+    read = read_equilibrium_case(Path(case), regimes=regimes, sweep=sweep)
+    with _naming(case):
+        return study_equilibrium(read, workers, progress)
 
 
 def solve_expansion(
@@ -47,7 +48,9 @@ def solve_expansion(
     progress: Progress | None = None,
 ) -> ExpansionStudy:
     """Like `solve_equilibrium`. `sweep` names the plant whose credit is swept."""
-    return study_expansion(read_expansion_case(Path(case), designs=designs, sweep=sweep), workers, progress)
+    read = read_expansion_case(Path(case), designs=designs, sweep=sweep)
+    with _naming(case):
+        return study_expansion(read, workers, progress)
 
 
 def write_study(
@@ -83,3 +86,12 @@ def describe(study: EquilibriumStudy | ExpansionStudy, language: str = "en") -> 
     if isinstance(study, EquilibriumStudy):
         return equilibrium_report.describe(study, get_language(language))
     return expansion_report.describe(study, get_language(language))
+
+
+@contextmanager
+def _naming(case: str | Path) -> Iterator[None]:
+    """The solvers know of no files, and a shortfall is the case's fault."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.cause, file=case, remedy=error.remedy) from None

@@ -111,6 +111,9 @@ class Round:
 
     @cached_property
     def charges(self) -> dict[Group, float]:
+        if self.migration_mw < -1e-9 * self.market.size_mw:
+            # The distributor's load has grown, so that not even the next to leave would strand a contract.
+            return dict.fromkeys(GROUPS, 0.0)
         loads = {group: float(self.market.shares @ load) for group, load in self.loads.items()}
         return charges(self.regime, self.tranches[1], self.price, loads)
 

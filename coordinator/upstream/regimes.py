@@ -51,7 +51,7 @@ class Legacy:
     """For regime 3. By default, just enough for all eligible load to leave."""
     given_prices: dict[int, float] | None = None
     """Contract prices by regime, to use in place of the market's."""
-    max_iterations: int = 200
+    max_iterations: int = 500
 
     def release(self, regime: Regime, released_mw: float) -> tuple[list[Tranche], list[Tranche]]:
         """The tranches kept and the tranches released, dearest first."""

@@ -42,7 +42,7 @@ class LegacyKeys(Model):
     price: Price | None = None
     tranches: tuple[TrancheKeys, ...] = Field((), alias="tranche")
     extra_guarantee_mw: Size | None = None
-    max_iterations: int = Field(200, ge=1, le=10_000, strict=True)
+    max_iterations: int = Field(500, ge=1, le=10_000, strict=True)
 
     @model_validator(mode="after")
     def _agrees_with_its_tranches(self) -> Self:

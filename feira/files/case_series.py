@@ -79,7 +79,7 @@ class CaseSeries:
         probabilities: str | Sequence[float] | None,
         agents: int,
     ) -> None:
-        self._generate(generate, scenarios, seed)
+        self._generate(generate, scenarios, seed, hours is not None)
         if hours is not None:
             names = [str(period + 1) for period in range(len(hours))]
             self._series["hours",] = Series("hours", np.array(hours), names, hours=np.array(hours))
@@ -142,11 +142,14 @@ class CaseSeries:
             raise toml_error(self._case, place, f"there is no file {quoted(name)}", remedy)
         return path, sheet
 
-    def _generate(self, generate: Callable[[int, int], Generated], count: int | None, seed: int) -> None:
+    def _generate(
+        self, generate: Callable[[int, int], Generated], count: int | None, seed: int, timed: bool
+    ) -> None:
         if not self._to_generate:
             return
         given = next((len(one.scenarios) for one in self._series.values() if one.scenarios), None)
         made = generate(count or given or 200, seed)
+        timed = timed or any(one.hours is not None for one in self._series.values())
         if given and any(random for _, random in self._to_generate.values()):
             self.warnings.append("The generated series are independent of those read from files.")
         for place, (name, random) in self._to_generate.items():
@@ -159,7 +162,7 @@ class CaseSeries:
                     self._case, place, f"{quoted(name)} is not generated here", f"Use {choices}."
                 )
             rows = [str(row + 1) for row in range(len(known[name]))] if random else None
-            hours = None if any(one.hours is not None for one in self._series.values()) else made.hours
+            hours = None if timed else made.hours
             self._series[place] = Series(GENERATED + name, known[name], made.periods, rows, hours)
 
     def _on_periods_of(self, first: Series, series: Series) -> Series:
@@ -171,7 +174,10 @@ class CaseSeries:
             )
         kept: Sequence[int] = range(len(series.periods))
         if before and len(kept) == count + before:
-            kept = kept[before:]
+            # A table need not start in January, so its months are found by name where they have one.
+            months = {_key(name) for name in first.periods}
+            named = [at for at in kept if _key(series.periods[at]) in months]
+            kept = named if len(named) == count else kept[before:]
         if len(kept) != count:
             remedy = "Give every table the same periods."
             if first.first_month and count > 12:
