@@ -76,7 +76,7 @@ def grids_of(content: str | bytes, path: Path, sheet: str | None = None) -> Iter
         yield _parse_csv(content, path)
 
 
-def build_grid(path: Path, rows: Iterable[tuple[int, list[str]]]) -> Grid:
+def build_grid(path: Path, rows: Iterable[tuple[int, list[str]]], max_cells: int = MAX_CELLS) -> Grid:
     """Takes (line, cells) pairs a batch at a time, so that few Python strings are alive at once."""
     batches: list[tuple[NDArray[np.int64], list[Cells]]] = []
     count = width = 0
@@ -84,7 +84,7 @@ def build_grid(path: Path, rows: Iterable[tuple[int, list[str]]]) -> Grid:
     while batch := list(islice(rows, 500)):
         lines, cells = zip(*batch, strict=True)
         count, width = count + len(batch), max(width, *map(len, cells))
-        check_size(path, count, width)
+        _check_size(path, count, width, max_cells)
         columns = [np.array(list(map(str.strip, c)), dtype=TEXT) for c in zip_longest(*cells, fillvalue="")]
         batches.append((np.array(lines), columns))
     columns, filled = [], np.zeros(count, dtype=bool)
@@ -98,11 +98,11 @@ def build_grid(path: Path, rows: Iterable[tuple[int, list[str]]]) -> Grid:
     return Grid(path, [column[filled] for column in columns], numbers[filled])
 
 
-def check_size(path: Path, rows: int, width: int) -> None:
+def _check_size(path: Path, rows: int, width: int, max_cells: int) -> None:
     for size, limit, what in [
         (rows, MAX_ROWS, "rows"),
         (width, MAX_COLUMNS, "columns"),
-        (rows * width, MAX_CELLS, "cells"),
+        (rows * width, max_cells, "cells"),
     ]:
         if size > limit:
             raise InputError(
@@ -124,7 +124,7 @@ def _parse_csv(text: str, path: Path) -> Grid:
         raise InputError(
             "the file is damaged: it has zero bytes", file=path, line=line, remedy="Mend this line."
         )
-    check_size(path, text.count("\n"), 1)
+    _check_size(path, text.count("\n"), 1, MAX_CELLS)
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text[:200], re.IGNORECASE)
     delimiter = declared[1] if declared else _delimiter(text)
     reader = csv.reader(chain.from_iterable(_lines(text)), delimiter=delimiter, skipinitialspace=True)

@@ -31,9 +31,7 @@ def read_toml(path: str | Path, model: type[Model]) -> Model:
     try:
         return model.model_validate(data)
     except ValidationError as error:
-        # A misspelt key also makes the right one missing; the misspelling is the better clue.
-        first = min(error.errors(), key=lambda details: details["type"] != "extra_forbidden")
-        raise _invalid(path, model, data, first) from None
+        raise _invalid(path, model, data, _most_telling(data, error.errors())) from None
 
 
 def toml_error(path: str | Path, location: Location, cause: str, remedy: str | None = None) -> InputError:
@@ -74,6 +72,15 @@ def _syntax_error(path: Path, text: str, message: str) -> InputError:
         line=line,
         remedy=remedy,
     )
+
+
+def _most_telling(data: Any, errors: list[ErrorDetails]) -> ErrorDetails:
+    # A misspelt key also makes the right one missing; the misspelling is the better clue.
+    first = min(errors, key=lambda details: details["type"] != "extra_forbidden")
+    # Each arm of a union complains; the one that got furthest is the one that was meant.
+    place = _written_part(data, first["loc"])
+    within = [first, *(e for e in errors if _written_part(data, e["loc"])[: len(place)] == place)]
+    return max(within, key=lambda details: len(_written_part(data, details["loc"])))
 
 
 def _invalid(path: Path, model: type[BaseModel], data: Any, details: ErrorDetails) -> InputError:

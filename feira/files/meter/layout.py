@@ -102,13 +102,12 @@ def _header_row(grid: Grid, first: int, dated: list[tuple[int, ...]]) -> int:
 
 def _continues(upper: list[str], lower: list[str]) -> bool:
     """Whether a header has two rows, as when units stand under the names."""
-    if len(upper) < 2 or any(map(is_number, upper)) or day_columns(lower) or len(upper) > len(lower) + 1:
+    if len(upper) < 2 or any(map(is_number, upper)) or day_columns(lower):
         return False
     below = [meaning(cell) for cell in lower[1:] if cell]
-    if any(one.role for one in below):
+    if any(one.role for one in below) or not any(one.unit or one.energy for one in below):
         return False
-    units_only = all(len(words.words(cell).split()) <= 1 for cell in lower[1:]) and any(m.unit for m in below)
-    return (units_only or not lower[0]) and len(upper) >= len(lower) - 1 and not upper[0].endswith(":")
+    return not lower[0] or (says(words.TIME, upper[0]) and not says(words.TIME, lower[0]))
 
 
 def _join_headers(upper: list[str], lower: list[str]) -> list[str]:

@@ -69,7 +69,7 @@ def read_meter(
 
 def _read_tracks(inquiry: Inquiry) -> list[Track]:
     content = read_content(inquiry.path)
-    if isinstance(content, str) and content[:500].lstrip().startswith("<") and "IntervalBlock" in content:
+    if isinstance(content, str) and _is_feed(content):
         from feira.files.meter import green_button  # Needs the coordinator extra.
 
         return green_button.read_tracks(content, inquiry)
@@ -94,6 +94,11 @@ def _read_tracks(inquiry: Inquiry) -> list[Track]:
             line=int(grid.lines[-1]),
         )
     return [track for layout in layouts for track in tabular.read_tracks(layout, inquiry)]
+
+
+def _is_feed(text: str) -> bool:
+    """XML with entities goes to the feed's reader too, which refuses it for that reason."""
+    return text[:500].lstrip().startswith("<") and any(sign in text for sign in ("IntervalBlock", "<!ENTITY"))
 
 
 def _refuse_long_span(tracks: list[Track], inquiry: Inquiry) -> None:

@@ -186,6 +186,7 @@ def lengths_from_spacing(moments: Seconds, step: int, ends: bool) -> Seconds:
         return np.array([step])
     if step >= DAY - 3600 or not is_regular(moments, step):
         typical = int(np.median(steps))
+        typical = DAY if abs(typical - DAY) <= 3600 else typical
         reach = typical * 1.2 if step >= DAY - 3600 else max(2 * typical, 3600)
         lengths = np.append(np.where(steps <= reach, steps, typical), typical)
     else:

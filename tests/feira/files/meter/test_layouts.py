@@ -126,7 +126,7 @@ LAYOUTS = {
         "import export",
     ),
     "flemish network": (
-        "Van (datum);Van (tijdstip);Tot (datum);Tot (tijdstip);EAN-code;Register;Volume;Eenheid;Validatiestatus",
+        "Van (datum);Van (tijdstip);Tot (datum);Tot (tijdstip);EAN-code;Register;Volume;Eenheid;Status",
         "{s:%d-%m-%Y;%H:%M:%S};{e:%d-%m-%Y;%H:%M:%S};541;Afname {tariff};{i_comma};kWh;Uitgelezen\n"
         "{s:%d-%m-%Y;%H:%M:%S};{e:%d-%m-%Y;%H:%M:%S};541;Injectie {tariff};{x_comma};kWh;Geen verbruik",
         "import export",
@@ -178,7 +178,8 @@ LAYOUTS = {
     ),
     "a controlled load on its own rows": (
         "Usage Type,Amount Used,From (date/time),To (date/time)",
-        "Consumption,{half_l},{s:%FT%T%z},{last:%FT%T%z}\nControlled Load,{half_l},{s:%FT%T%z},{last:%FT%T%z}",
+        "Consumption,{half_l},{s:%FT%T%z},{last:%FT%T%z}\n"
+        "Controlled Load,{half_l},{s:%FT%T%z},{last:%FT%T%z}",
         "import=load",
     ),
     "a controlled load in its own column": (

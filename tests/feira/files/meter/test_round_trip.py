@@ -14,10 +14,16 @@ from feira.files.meter import MeterOptions, read_meter
 
 # Days on which the clocks go forward or back, and one on which they do not.
 DAYS = [
-    ("Europe/Lisbon", "2024-03-31"), ("Europe/Berlin", "2024-10-27"), ("America/New_York", "2023-03-12"),
-    ("America/Los_Angeles", "2023-11-05"), ("Australia/Sydney", "2022-10-02"), ("Australia/Adelaide", "2022-04-03"),
-    ("America/Sao_Paulo", "2018-02-17"), ("America/Sao_Paulo", "2017-10-15"), ("Asia/Kolkata", "2024-02-29"),
-]  # fmt: skip
+    ("Europe/Lisbon", "2024-03-31"),
+    ("Europe/Berlin", "2024-10-27"),
+    ("America/New_York", "2023-03-12"),
+    ("America/Los_Angeles", "2023-11-05"),
+    ("Australia/Sydney", "2022-10-02"),
+    ("Australia/Adelaide", "2022-04-03"),
+    ("America/Sao_Paulo", "2018-02-17"),
+    ("America/Sao_Paulo", "2017-10-15"),
+    ("Asia/Kolkata", "2024-02-29"),
+]
 LANGUAGES = [
     ("Date", "Time", "Import", "Export"), ("Data", "Hora", "Consumo da rede", "Injeção"),
     ("Fecha", "Hora", "Energía importada", "Excedentes"), ("Date", "Heure", "Soutirage", "Injection"),
