@@ -6,6 +6,27 @@ from typing import Any
 # Names load on first use, so that a node never imports the coordinator's libraries.
 _HOMES = {
     "InputError": "protocol.errors",
+    "Community": "feira.community",
+    "load_community": "feira.files.community",
+    "simulate": "feira.testbed.runs",
+    "clear": "feira.testbed.runs",
+    "compare": "feira.testbed.comparison",
+    "Result": "feira.testbed.result",
+    "write_result": "feira.files.results",
+    "write_comparison": "feira.files.results",
+    "clear_orders": "feira.files.orders",
+    "Strategy": "node.strategies",
+    "Situation": "node.strategies",
+    "Quote": "node.strategies",
+    "read_meter": "feira.files.meter",
+    "MeterOptions": "feira.files.meter",
+    "allocate": "feira.allocation",
+    "write_allocation": "feira.allocation",
+    "write_allocation_template": "feira.allocation",
+    "solve_equilibrium": "feira.equilibrium",
+    "solve_expansion": "feira.equilibrium",
+    "write_study": "feira.equilibrium",
+    "write_tariff": "feira.equilibrium",
 }
 
 __all__ = list(_HOMES)

@@ -1,6 +1,7 @@
 """A community to simulate: its rules, and its members with their devices and data."""
 
 from dataclasses import dataclass, field, replace
+from datetime import date
 from typing import Any, Protocol, Self
 
 from pydantic import ValidationError
@@ -41,6 +42,7 @@ class Community:
     members: tuple[Member, ...]
     links: tuple[Link, ...] = ()
     generated: bool = False  # The homes are made up, and every report says so.
+    start: date | None = None  # Where a run starts by default, if not with the data.
 
     def changed(self, *, strategy: str | None = None, **rules: Any) -> Self:
         """A copy under other rules, such as `mechanism="auction"`, or with one `strategy` for all."""

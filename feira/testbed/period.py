@@ -82,7 +82,7 @@ def choose_period(
     """By default, all that the members' data share. With `whole_slots`, finer data are summed."""
     rules = community.rules
     calendar = Calendar(rules.timezone, rules.slot_minutes)
-    step = calendar.slot_seconds
+    step, start = calendar.slot_seconds, start or community.start
     spans = [(m.source or m.id, m.profile.start, m.profile.end) for m in community.members if m.profile]
     if series := rules.tariff.series:
         spans.append(("the price file", series.edges[0], series.edges[-1]))
@@ -113,7 +113,8 @@ def choose_period(
     for name, begin, stop in spans:
         if begin > first or stop < end:
             raise InputError(
-                f"{name} does not cover the period from {when(first)} to {when(end)}: it runs from {when(begin)} to {when(stop)}",
+                f"{name} does not cover the period from {when(first)} to {when(end)}: "
+                f"it runs from {when(begin)} to {when(stop)}",
                 remedy="Choose a period that all the files share.",
             )
     finest = step

@@ -194,7 +194,7 @@ def _warnings(period: Period, summary: dict[str, Any]) -> list[str]:
     warnings = [f"{m.id}: {text}" for m in members if m.profile for text in m.profile.warnings]
     if grid["breaches"]:
         side = "import" if grid["worst_breach_kw"] > 0 else "export"
-        text = f"The grid limits are missed in {grid['breaches']} of {period.slots} slots, most of all the {side} limit"
-        text += f" at {grid['worst_breach_at']}, by {abs(grid['worst_breach_kw']):,.2f} kW."
+        text = f"The grid limits are missed in {grid['breaches']} of {period.slots} slots, most of all"
+        text += f" the {side} limit at {grid['worst_breach_at']}, by {abs(grid['worst_breach_kw']):,.2f} kW."
         warnings.append(text if grid["enforced"] else f"{text} This mechanism does not enforce them.")
     return warnings

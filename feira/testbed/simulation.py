@@ -80,6 +80,7 @@ async def open_simulation(
             # A broker that is not there is found before any file is made.
             async with connect([]):
                 pass
+            ledger_path.parent.mkdir(parents=True, exist_ok=True)
             with Ledger.create(ledger_path, charter, cast.coordinator) as ledger:
                 simulation = Simulation(period, cast, ledger, world, seed)
                 await world.add(None, simulation.market)

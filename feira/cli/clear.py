@@ -1,0 +1,44 @@
+"""`feira clear`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from feira.cli import runs
+from feira.cli.terminal import JsonFlag, progress
+
+
+def command(
+    file: Annotated[Path, typer.Argument(help="A community file.")],
+    out: runs.OutOption = Path("out"),
+    start: runs.StartOption = None,
+    hours: Annotated[int | None, typer.Option(help="How many hours. By default, to the data's end.")] = None,
+    mechanism: Annotated[
+        Literal["community", "p2p", "central"] | None, typer.Option(help="Instead of the file's.")
+    ] = None,
+    broker: runs.BrokerOption = "embedded",
+    no_yardsticks: runs.NoYardsticksFlag = False,
+    language: runs.LanguageOption = "en",
+    json: JsonFlag = False,
+) -> None:
+    """Negotiate a whole period once, on known data, and settle it.
+
+    Example: feira clear community.toml --out out --hours 24 --mechanism p2p
+    """
+    from feira.files.community import load_community
+    from feira.files.results import check_folder
+    from feira.testbed.runs import clear
+
+    check_folder(out)
+    community = load_community(file)
+    with progress("Negotiating"):
+        result = clear(
+            community,
+            start=start,
+            hours=hours,
+            mechanism=mechanism,
+            broker=broker,
+            yardsticks=not no_yardsticks,
+        )
+    runs.finish(result, out, language, json)

@@ -1,0 +1,95 @@
+"""`feira simulate`."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from feira.cli import meter, runs
+from feira.cli.terminal import JsonFlag, progress, warn
+from protocol.errors import InputError
+
+
+def _for_folders(flag: str, text: str) -> Any:
+    return typer.Option(flag, help=text, rich_help_panel="For a folder of meter files")
+
+
+def command(
+    file: Annotated[
+        Path, typer.Argument(help="A community file, or a folder with a meter file for each member.")
+    ],
+    out: runs.OutOption = Path("out"),
+    start: runs.StartOption = None,
+    days: runs.DaysOption = None,
+    mechanism: Annotated[
+        Literal["community", "p2p", "auction"] | None, typer.Option(help="Instead of the file's.")
+    ] = None,
+    broker: runs.BrokerOption = "embedded",
+    no_rebalance: runs.NoRebalanceFlag = False,
+    no_yardsticks: runs.NoYardsticksFlag = False,
+    seed: runs.SeedOption = 0,
+    force: runs.ForceFlag = False,
+    language: runs.LanguageOption = "en",
+    json: JsonFlag = False,
+    buy: Annotated[float | None, _for_folders("--buy", "The utility's price for a kWh.")] = None,
+    sell: Annotated[float | None, _for_folders("--sell", "What it pays for an exported kWh.")] = None,
+    timezone: Annotated[str | None, _for_folders("--timezone", "Such as Europe/Lisbon.")] = None,
+    currency: Annotated[str | None, _for_folders("--currency", "Such as EUR.")] = None,
+    unit: meter.UnitOption = None,
+    direction: meter.DirectionOption = None,
+    date_order: meter.DateOrderOption = None,
+    stamps: meter.StampsOption = None,
+    readings: meter.ReadingsOption = None,
+    decimal: meter.DecimalOption = None,
+    column: meter.ColumnOption = None,
+) -> None:
+    """Replay a community slot by slot: forecast, trade, deliver and settle.
+
+    Data before --start is the nodes' history.
+
+    Example: feira simulate community.toml --out out --start 2026-03-04 --days 3
+    """
+    from feira.files.community import load_community
+    from feira.files.results import check_folder, new_ledger
+    from feira.testbed.runs import simulate
+
+    questions = {"unit": unit, "direction": direction, "date_order": date_order, "stamps": stamps}
+    questions |= {"readings": readings, "decimal": decimal}
+    check_folder(out)
+    with new_ledger(out, force=force) as ledger:
+        if file.is_dir():
+            from feira.files.folder import community_from_folder
+
+            if buy is None or sell is None or timezone is None:
+                remedy = "Add for example --buy 0.30 --sell 0.08 --timezone Europe/Lisbon."
+                raise InputError("a folder needs --buy, --sell and --timezone", file=file, remedy=remedy)
+            options = meter.meter_options(columns=column, **questions)
+            file = community_from_folder(
+                file,
+                out,
+                buy=buy,
+                sell=sell,
+                timezone=timezone,
+                currency=currency,
+                options=options,
+                warn=warn,
+            )
+            typer.echo(f"Wrote {file}. Edit it to add batteries or another tariff.", err=True)
+        elif any(value is not None for value in (buy, sell, timezone, currency, column, *questions.values())):
+            cause = "prices, a time zone and meter options are flags for a folder only"
+            raise InputError(cause, file=file, remedy="Set them in the community file.")
+        community = load_community(file)
+        with progress("Trading") as advance:
+            result = simulate(
+                community,
+                start=start,
+                days=days,
+                mechanism=mechanism,
+                broker=broker,
+                rebalance=not no_rebalance,
+                yardsticks=not no_yardsticks,
+                seed=seed,
+                ledger=ledger,
+                progress=advance,
+            )
+    runs.finish(result, out, language, json)
