@@ -74,11 +74,8 @@ async def _meter(meter: Meter, context: Context, hardware: Hardware, equipment: 
             registers.update(sample.registers_kwh)
             if registers if meter.has_registers and context.role == "meter" else power_kw is not None:
                 break
-    if power_kw is not None and abs(power_kw) > meter.max_kw:
-        raise DeviceError(
-            f"the meter reads {power_kw:.0f} kW, which is more than `max_kw`",
-            "Check its unit (W or kW), or raise `max_kw` if the connection is that large.",
-        )
+    if power_kw is not None and (fault := meter.too_much(power_kw)):
+        raise fault
     if context.role == "solar_meter":
         return f"the panels give {abs(power_kw or 0):.3f} kW"
     parts = [f"{name} register {kwh:.3f} kWh" for name, kwh in sorted(registers.items(), reverse=True)]

@@ -128,7 +128,10 @@ class LiveHome:
 
     def take_solar(self, sample: Sample) -> None:
         meter = self._hardware.solar_meter
-        if meter is None or sample.power_kw is None or abs(sample.power_kw) > meter.max_kw:
+        if meter is None or sample.power_kw is None:
+            return
+        if fault := meter.too_much(sample.power_kw):
+            self._warn("solar_meter", fault)
             return
         self._solar = sample
         if not self._curtailed(sample.at):

@@ -2,9 +2,12 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from node.controls.home_assistant import HomeAssistantControl
 from node.controls.mqtt import MqttControl
+from node.wiring.settings import names_its_kind
 
-AnyControl = Annotated[MqttControl | HomeAssistantControl, Field(discriminator="kind")]
+AnyControl = Annotated[
+    MqttControl | HomeAssistantControl, Field(discriminator="kind"), BeforeValidator(names_its_kind)
+]

@@ -8,6 +8,7 @@ from typing import ClassVar
 from pydantic import Field
 
 from node.wiring.context import Context
+from node.wiring.faults import DeviceError
 from node.wiring.settings import Table
 
 
@@ -47,6 +48,14 @@ class Meter(Table):
     def nets_phases(self) -> bool:
         """Whether imports on one phase must still be set against exports on another."""
         return bool(self.net_phases)
+
+    def too_much(self, power_kw: float) -> DeviceError | None:
+        if abs(power_kw) <= self.max_kw:
+            return None
+        return DeviceError(
+            f"the meter reads {power_kw:.0f} kW, which is more than `max_kw`",
+            "Check its unit (W or kW), or raise `max_kw` if the connection is that large.",
+        )
 
     @abstractmethod
     def samples(self, context: Context) -> AsyncGenerator[Sample, None]:

@@ -81,17 +81,19 @@ class MqttMeter(Meter):
         loop = asyncio.get_running_loop()
         async with link_to(context.home_broker, decoder.board.topics) as link:
             await connected(link)
+            deliveries = link.deliveries()
             review_at, heard = loop.time() + context.patience_seconds, False
             while True:
                 try:
                     async with asyncio.timeout_at(review_at):
-                        message = await anext(link.deliveries())
+                        message = await anext(deliveries)
                     sample = decoder.feed(
                         message.topic.value, message.payload, message.retain, context.clock.now()
                     )
                 except DeviceError as error:
                     context.warn(error)
                 except TimeoutError:
+                    deliveries = link.deliveries()  # The timeout ended the last one.
                     if not link.connected.is_set():
                         context.warn(unreachable(link))
                     elif (missing := decoder.board.missing()) or not heard:

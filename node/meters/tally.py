@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from pydantic import TypeAdapter, ValidationError
 
+from node.meters.agreement import Agreement
 from node.meters.base import Meter, Sample
 from node.meters.register import MWH_PER_KWH, Register
 from node.wiring.faults import DeviceError
@@ -60,12 +61,14 @@ class Tally:
                 "the meter's stored state is damaged, or was written by a newer feira",
                 remedy="Upgrade feira, or restore the node's state from a backup.",
             ) from None
-        kind = f"{getattr(meter, 'kind', '')}/{'registers' if meter.has_registers else 'power'}"
+        self._has_registers, self._nets_phases = meter.has_registers, meter.nets_phases
+        kind = f"{getattr(meter, 'kind', '')}/{'registers' if self._has_registers else 'power'}"
         if self._books.kind != kind:  # Another meter's registers say nothing about this one's.
             self._books.kind, self._books.registers, self._books.power_kw = kind, {}, None
         self._power: tuple[float, float] | None = None  # (at, kW)
         self._power_read_at = float("-inf")
         self._window: tuple[float, int] | None = None  # (since, net mWh)
+        self._agreement = Agreement(meter.stale_seconds)
 
     def snapshot(self) -> dict[str, Any]:
         snapshot: dict[str, Any] = _STORED.dump_python(self._books, mode="json")
@@ -75,16 +78,13 @@ class Tally:
         power = sample.power_kw
         if power is not None:
             power = -power if self._meter.invert else power
-            if abs(power) > self._meter.max_kw:
-                self._warn(
-                    DeviceError(
-                        f"the meter reads {power:.0f} kW, which is more than `max_kw`",
-                        "Check its unit (W or kW), or raise `max_kw` if the connection is that large.",
-                    )
-                )
+            if fault := self._meter.too_much(power):
+                self._warn(fault)
                 power = self._power = None
             else:
                 self._power, self._power_read_at = (sample.at, power), sample.at
+                if self._has_registers and (fault := self._agreement.note_power(sample.at, power)):
+                    self._warn(fault)
 
         books = self._books
         if books.counted_until is not None and sample.at < books.counted_until:
@@ -98,7 +98,7 @@ class Tally:
                 )
         elif sample.registers_kwh:
             self._count(sample)
-        elif power is not None and not self._meter.has_registers:
+        elif power is not None and not self._has_registers:
             self._integrate(sample.at, power)
 
     def power_kw(self, now: float) -> float | None:
@@ -147,16 +147,32 @@ class Tally:
                     )
                 )
             books.held = _plus(books.held, _directed(-energy if name == "export" else energy))
-        read = [books.registers[name] for name in sample.registers_kwh]
-        if any(each.doubted is not None and at - each.doubted_at < DOUBT_SECONDS for each in read):
+        if self._waits_for_doubt(sample):
             return
         energies, books.held = books.held, (0, 0)
         if self._meter.invert:
             energies = energies[1], energies[0]
-        if self._meter.nets_phases:
+        if self._nets_phases:
             energies = _directed(energies[0] - energies[1])
         self._derive_power(at, energies[0] - energies[1])
+        self._agreement.note_energy((energies[0] - energies[1]) / MWH_PER_KWH, books.counted_until or at)
         self._spread(energies, at)
+
+    def _waits_for_doubt(self, sample: Sample) -> bool:
+        for name, kwh in sample.registers_kwh.items():
+            register = self._books.registers[name]
+            if register.doubted is None:
+                continue
+            if sample.at - register.doubted_at < DOUBT_SECONDS:
+                return True
+            self._warn(
+                DeviceError(
+                    f"the {name} register reads {kwh:.3f} kWh, which cannot follow "
+                    f"{register.value / MWH_PER_KWH:.3f} kWh, so it is not being counted",
+                    "Check its unit (Wh or kWh), and `max_kw`. A cleared one counts again once it moves.",
+                )
+            )
+        return False
 
     def _derive_power(self, at: float, net: int) -> None:
         """For meters that send no power, or send it only when it changes."""

@@ -23,6 +23,13 @@ def _one_topic(topic: str) -> str:
 Topic = Annotated[str, AfterValidator(_one_topic)]
 
 
+def names_its_kind(table: object) -> object:
+    """Says in plain words what pydantic would call a missing discriminator."""
+    if isinstance(table, dict) and "kind" not in table:
+        raise ValueError('the table needs a `kind`, such as kind = "mqtt"')
+    return table
+
+
 def checked_url(url: str, schemes: tuple[str, ...], example: str) -> str:
     try:
         parts = urlsplit(url)

@@ -194,3 +194,20 @@ def test_another_kind_of_meter_starts_from_its_own_registers():
 def test_an_unknown_snapshot_is_refused(snapshot):
     with pytest.raises(InputError, match="stored state"):
         home_with(snapshot=snapshot)
+
+
+@pytest.mark.parametrize(
+    ("power_kw", "register_kw", "said"),
+    [
+        (2.0, 2.0, ""),
+        (2.0, 0.002, "registers counted 0.00"),
+        (-2.0, 2.0, "adds up to -2.00"),
+        (2.0, 2000, "Wh or kWh"),
+    ],
+)
+def test_registers_that_contradict_the_power_are_reported(power_kw, register_kw, said):
+    home = home_with()
+    for seconds in range(0, 3601, 60):
+        read(home, seconds, 7 + register_kw * seconds / 3600, power_kw=power_kw)
+    warned = causes(home, SetClock())
+    assert said in warned if said else not warned
