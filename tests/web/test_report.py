@@ -78,6 +78,11 @@ def test_it_lists_each_breach_and_shows_the_scarcity_price():
     assert "Scarcity price" in page
 
 
+def test_it_says_when_the_future_was_known():
+    assert "on known data" in render_report(make_result(known_future=True, gap=0.001))
+    assert "on known data" not in render_report(make_result(gap=0.001))
+
+
 def test_it_says_when_homes_are_generated():
     assert "generated, not measured" in render_report(make_result(generated=True))
     assert "generated, not measured" not in render_report(make_result())

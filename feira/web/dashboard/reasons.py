@@ -55,9 +55,9 @@ def _price(view: MemberView, lang: Language) -> str:
     spread = high - low
     # Plans tilt prices a little to break ties, so these hold for more than the tilt.
     margin = 0.05 * max(abs(slot.buy), slot.buy - slot.sell)
-    if now > slot.buy + margin:
+    if view.community.import_limit_kw is not None and now > slot.buy + margin:
         return _("The transformer is at its import limit, so batteries are asked to discharge.")
-    if now < slot.sell - margin:
+    if view.community.export_limit_kw is not None and now < slot.sell - margin:
         return _("The transformer is at its export limit, so batteries are asked to charge.")
     if spread <= _WORTH_STORING * max(abs(high), abs(low)):
         return _("The price hardly changes in the hours ahead, so a battery gains little by storing energy.")

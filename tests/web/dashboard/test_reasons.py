@@ -8,6 +8,7 @@ from feira.web.dashboard.history import History
 from feira.web.dashboard.reasons import explain
 from feira.web.dashboard.views import Views
 from feira.web.language import get_language
+from protocol.charter import Grid
 from tests.web.street import SECRET, Street
 
 
@@ -31,8 +32,14 @@ def view_under(street, prices):
     ],
 )
 def test_the_reason_follows_the_prices(tmp_path, prices, expected):
-    text = " ".join(explain(view_under(Street(tmp_path), prices), get_language("en")))
+    street = Street(tmp_path, grid=Grid(import_limit_kw=10, export_limit_kw=10))
+    text = " ".join(explain(view_under(street, prices), get_language("en")))
     assert expected in " ".join(text.split())
+
+
+def test_an_import_penalty_is_not_taken_for_a_limit(tmp_path):
+    view = view_under(Street(tmp_path, grid=Grid(import_penalty=0.4)), [1.2, 0.8])
+    assert "Energy is dear now" in explain(view, get_language("en"))[1]
 
 
 @pytest.mark.parametrize(("rule", "billed"), [("marginal", 0.8), ("midpoint", 0.55)])
