@@ -47,7 +47,7 @@ _CLOCK = (
 )
 _OFFSET = (
     rf"(?: ?\(?(?P<zone>{'|'.join(_ZONES)})?"
-    r"(?:(?P<sign>[-+−])(?P<offset_hour>00?)(?::?(?P<offset_minute>00))?)?\)?(?: ?\[[\w/+-]+\]| [a-z]{3,4})?)"
+    r"(?:(?P<sign>[-+−])(?P<offset_hour>00?)(?::?(?P<offset_minute>00))?)?\)?(?: ?\[[\w/+-]+\]| [a-z]{3,4}| \([a-z ]{8,}\))?)"
 )
 _WEEKDAY = r"(?:[^\W\d_]{2,10}(?:-feira)?\.?,? )??"
 _PATTERNS = [
@@ -56,11 +56,12 @@ _PATTERNS = [
         for date in _DATES
     ),
     re.compile(r"(?P<year>0000)(?P<month>00)(?P<day>00)(?P<hour>00)(?P<minute>00)(?P<seconds>00)?"),
+    *(re.compile(rf"(?=00?:00){_CLOCK},? +{date}") for date in _DATES[:2]),
     re.compile(r"(?P<unix>0{9,10})(?:000|\.0+)?"),
     re.compile(r"(?P<serial>00000)(?:[.,](?P<fraction>0{1,12})0*)?"),
     re.compile(rf"'?(?=00?(?:[:h]| ?[ap]\.? ?m|\.00(?!0))){_CLOCK}{_OFFSET}"),
 ]
-_RANGE = re.compile(r" ?(?:[-–—/~]|to|bis|tot|ate|au?|al) ?| ")
+_RANGE = re.compile(r" ?(?:[-–—/~]|to|bis|tot|ate|a[usl]?|alle) ?| ")
 _MOST_SHAPES = 5000  # A column with more holds no dates, and matching each would take long.
 _FIELDS = ("year", "month", "day", "first", "second", "clock", "offset")
 

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Callable
 from datetime import datetime
+from importlib import resources
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -66,7 +67,7 @@ def community_from_folder(
     head = _HEAD.format(
         name=_toml(_slug(folder.resolve().name) or "community"),
         timezone=_toml(timezone),
-        currency=f"currency = {_toml(currency)}" if currency else '# currency = "EUR"',
+        currency=_toml(currency or _currency_of(timezone)),
         buy=buy,
         sell=sell,
     )
@@ -77,7 +78,7 @@ _HEAD = """\
 # Made from a folder of meter files. Edit it, then run: feira simulate THIS_FILE --out DIR
 name = {name}
 timezone = {timezone}
-{currency}
+currency = {currency}  # A label only: nothing is converted.
 slot_minutes = 60  # 5, 10, 15, 30 or 60
 mechanism = "community"  # community, p2p or auction
 
@@ -136,6 +137,16 @@ def _read(path: Path, offered: MeterOptions, timezone: str) -> tuple[MeterData, 
         if not data.assumed & spare.keys():
             return data, needed
         needed |= {name: spare.pop(name) for name in sorted(data.assumed & spare.keys())}
+
+
+def _currency_of(timezone: str) -> str:
+    """That of the zone's country; otherwise XXX, the code for no currency."""
+    from babel.numbers import get_territory_currencies
+
+    table = resources.files("tzdata").joinpath("zoneinfo/zone.tab").read_text(encoding="utf-8")
+    rows = (line.split("\t") for line in table.splitlines())
+    country = next((row[0] for row in rows if row[2:3] == [timezone]), "")
+    return next(iter(get_territory_currencies(country)), "XXX")
 
 
 def _slug(name: str) -> str:

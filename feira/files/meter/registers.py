@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 from feira.files.meter.options import Inquiry
 from feira.files.meter.time_columns import spread
 from feira.files.meter.track import Times
-from feira.files.meter.words import CHANNEL, meaning, says
+from feira.files.meter.words import CHANNEL, TIME, meaning, says
 from feira.files.numbers import is_number
 from feira.files.tables import Table
 from feira.files.text import fold, quoted
 
 MAX_LABELS = 40
+MAX_PARTS = 8
 
 Rows = NDArray[np.int64]
 Registers = dict[tuple[str, ...], Rows]
@@ -47,8 +48,11 @@ def split_rows(table: Table, columns: list[int], times: Times, inquiry: Inquiry)
         first = {names: rows[cells[rows] == cells[rows[0]]] for names, rows in groups.items()}
         if _repeats(first, moments) > repeats / 2 or min(map(len, first.values())) < 2:
             continue
+        if says(TIME, title) and not says(CHANNEL, title) and len(labels) > MAX_PARTS:
+            raise table.error(0, f"{quoted(cells[0])} is not a time of day", "Write times such as 17:30.")
         # Phases and tariffs add up, and named channels can be chosen. Anything else tells meters apart.
-        if said.identifier or not (says(CHANNEL, title) or all(meaning(label).part for label in labels)):
+        parts = says(CHANNEL, title) or all(meaning(label).part for label in labels)
+        if said.identifier or not parts or len(labels) > MAX_PARTS:
             shown = ", ".join(map(quoted, labels[:5])) + (", ..." if len(labels) > 5 else "")
             cause = f"the file holds several meters: {quoted(title)} has {shown}"
             raise inquiry.ask(cause, "select", labels[0].strip('="'), line=table.header_line)

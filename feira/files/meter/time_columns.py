@@ -69,13 +69,18 @@ def read_times(
     if any(map(_is_end, titles[-1:])) and ends is None:
         times.stamps = times.stamps or "end"
     else:
-        end = next((index for index in [*clocks, *layout.dates] if _is_end(header[index])), None)
+        # An end that is the same in every row is the end of the whole download.
+        varying = [
+            i for i in [*clocks, *layout.dates] if len(table) == 1 or len(set(spread(table.cells(i)))) > 1
+        ]
+        end = next((index for index in varying if _is_end(header[index])), None)
         if ends is None and end is not None and end != main:
             ends = parse_stamps(table.cells(end))[0]
         if ends is not None or any(says(words.START, title.replace(" de ", " ")) for title in titles):
             times.stamps = times.stamps or "start"
     times.lengths = _lengths(times, ends) if ends is not None else _stated_lengths(table, layout, used)
-    _apply_stated_zone(times, titles, layout)
+    zones = [table.cells(index)[0] for index, title in enumerate(header) if says(words.ZONE, title)]
+    _apply_stated_zone(times, [*titles, *zones], layout)
     return TimeColumns(times, used)
 
 
@@ -215,7 +220,7 @@ def _apply_stated_zone(times: Times, titles: list[str], layout: Layout) -> None:
     zone_lines = [
         f"{label} {value}"
         for label, value in zip(layout.titles, (*layout.titles[1:], ""), strict=True)
-        if re.search(r"time ?zone|zeitzone|tijdzone|fuseau|fuso|zona horaria|times? (are )?in", label.lower())
+        if says(words.ZONE, label)
     ]
     for text in (*titles, *zone_lines):
         if stated := re.search(r"(?:utc|gmt)(?![a-z]) ?(?:([+-])([01]?\d)(?::?([0-5]\d))?)?", text.lower()):

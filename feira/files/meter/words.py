@@ -67,8 +67,8 @@ _ROLES = {
     """),
     "net": _any_of("net netto neto neta nette saldo liquid[oa] balance"),
     "consumption": _any_of("""
-        consum* consom* conso *usage used use demand demanda *verbrauch* *verbruik* gebruik ^gc$ ^cl$ ^con$
-        controlled_?load
+        consum* consom* conso *usage used use demand demanda *verbrauch* *verbruik* gebruik ^gc$ ^cl$
+        ^cons?$ controlled_?load
     """),
     "load": _any_of(
         "load loads carga carico ^last(?=_k?wh?$|$) ^(home|house|household|casa|maison|haus|huis)(?=_k?wh?$)"
@@ -78,8 +78,8 @@ _ROLES = {
         wechselrichter omvormer yield *ertrag* opbrengst ^gg$
     """),
     "generation": _any_of("""
-        generat(ion|ed) gen produc* produ[zt]* produi* produkt* prodott* geracao gerad* generac* generad*
-        generaz* generata lieferung abgabe *erzeug* opwek* opgewekt*
+        generat(ion|ed) ^prod$ gen produc* produ[zt]* produi* produkt* prodott* geracao gerad* generac*
+        generad* generaz* generata lieferung abgabe *erzeug* opwek* opgewekt*
     """),
     "grid": _any_of("grid mains rede red reseau netz rete"),
 }
@@ -110,13 +110,14 @@ TIME = _any_of("""
 """)
 START = _any_of("start* from begin* inicio inicial desde de debut du von ab van vanaf inizio da dal dalle")
 END = _any_of("""
-    end ends ending ended endtime enddate to until till he fim final ate fin hasta au bis ende tot
-    eind* fine al alle
+    end ends ending ended endtime enddate to until till he fim final ate fin hasta au bis ende tot eind*
+    fine al alle
 """)
 NOT_THE_TIME = _any_of("revis* creat* modif* updat* export* download* bill* fatur* factur* insert* publi*")
 CHANNEL = _any_of("phase fase channel canal kanal kanaal canale regist* tarif* circuit suffix")
 HOUR = _any_of("hours? hr he horas? heure stunde uur ora")
 DURATION = _any_of("duration length duracao duracion duree dauer duur durata pas resolution")
+ZONE = _any_of("time_zone tz zeitzone tijdzone fuseau fuso zona_horaria time(stamp)?s?_(are_)?in")
 UTC = _any_of("utc gmt zulu")
 CALENDAR = {
     "year": _any_of("^(year|ano|annee|jahr|jaar|anno)$"),

@@ -31,6 +31,7 @@ def test_each_meter_file_becomes_a_member(street, tmp_path):
     warnings = []
     community = load_community(community_from_folder(street, tmp_path / "out", warn=warnings.append, **TERMS))
     assert [member.id for member in community.members] == ["joao-s-home", "joao-s-home-2"]
+    assert community.rules.currency == "EUR"
     assert [warning.split("'")[1] for warning in warnings] == ["README.txt", "bill.pdf"]
 
 

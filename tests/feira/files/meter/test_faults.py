@@ -225,6 +225,7 @@ def test_a_footer_without_a_date_is_left_out_and_reported(read):
         (["timestamp,load_kwh"], "no rows"),
         (["name,price", "a,1"], "no column holds dates"),
         (["time,Gas (m³),Cost", *rows(["1,2"] * 3)], "no column holds electrical energy"),
+        (["date,time,kWh", *(f"2024-06-01,{n} o'clock,{n % 3}" for n in range(24))], "not a time of day"),
         (["timestamp,load_kwh", *rows([1])], "interval is unknown"),
     ],
 )

@@ -41,6 +41,7 @@ def fields(hour):
         "e": start + HOUR,
         "last": start + HOUR - timedelta(seconds=1),
         "u": start.astimezone(UTC),
+        "ue": (start + HOUR).astimezone(UTC),
         "unix": int(start.timestamp()),
         "h": start.hour + 1,
         "tariff": "dag" if day else "nacht",
@@ -104,7 +105,8 @@ LAYOUTS = {
         "import",
     ),
     "german load profile": (
-        "Lastgang\nZählpunkt;DE0001\nZeitraum;13.06.2024;15.06.2024\n\nVon;Bis;Netzbezug [kW];Einspeisung [kW]",
+        "Lastgang\nZählpunkt;DE0001\n"
+        "Zeitraum;13.06.2024;15.06.2024\n\nVon;Bis;Netzbezug [kW];Einspeisung [kW]",
         "{s:%d.%m.%Y %H:%M};{e:%d.%m.%Y %H:%M};{i_comma};{x_comma}",
         "import export",
     ),
@@ -255,6 +257,118 @@ LAYOUTS = {
         "{s:%m/%d/%Y %H:%M},{i},{x},{n},{i}",
         "import export",
     ),
+    "norwegian hub": (
+        "Fra,Til,KWH 60 Forbruk,Kvalitet",
+        '{s:%d.%m.%Y %H:%M},{e:%d.%m.%Y %H:%M},"{i_comma}",Avlest',
+        "import",
+    ),
+    "a research trial": (
+        "LCLid,stdorToU,DateTime,KWH/hh (per half hour) ",
+        "MAC02,Std,{s:%F %T}.0000000, {i} ",
+        "import",
+    ),
+    "rates named in rows": (
+        "Date,Time,Rate type,Usage (kWh)",
+        "{s:%d/%m/%Y},{s:%R},Off-peak rate,{i}",
+        "import",
+    ),
+    "dutch running counts": (
+        "OpnameDatum;StandNormaal;StandDal;TerugleveringNormaal;TerugleveringDal",
+        "{s:%F %T};{ci_comma};3000;{cx_comma};10",
+        "import export",
+    ),
+    "dutch, the kind in a column": (
+        "Datum;Type;Piek;Verbruik;Teruglevering",
+        "{s:%FT%T%z};Elektriciteit;true;{i_comma};{x_comma}\n{s:%FT%T%z};Gas;false;0,2;0",
+        "import export",
+    ),
+    "swiss network": (
+        "Zeitraum;HT [kWh];NT [kWh]",
+        "{s:%d.%m.%Y %R} - {e:%d.%m.%Y %R};{i_day};{i_night}",
+        "import",
+    ),
+    "a weekday and an index": (
+        "#,Day,Date,Hour,Usage (kWh),Temperature (°F)",
+        "{h},{s:%A},{s:%m/%d/%Y},{s:%I %p},{i},71",
+        "import",
+    ),
+    "canadian, tiers": (
+        "Interval Start Date/Time,Account Number,Net Consumption (kWh),Demand (kW),Power Factor (%),"
+        "Inflow (kWh),Outflow (kWh)",
+        "{s:%F %R},0012,{n},N/A,N/A,{i},{x}",
+        "import export",
+    ),
+    "solar portal": (
+        "Time,Consumption (W),Export (W),Import (W),Self Consumption (W),System Production (W)",
+        '{s:%d/%m/%Y %R},"{l_wh}","{x_wh}","{i_wh}","{own_wh}","{p_wh}"',
+        "import export load pv",
+    ),
+    "hybrid inverter": (
+        "Time,PV(W),Battery(W),Grid(W),Load(W),SOC(%)",
+        "{s:%Y/%m/%d %T},{p_wh},0,{n_wh},{l_wh},40",
+        "import export load pv",
+    ),
+    "snake case and a zone column": (
+        "interval_start,interval_end,timezone,kwh_from_grid,kwh_to_grid",
+        "{u:%F %T},{ue:%F %T},UTC,{i},{x}",
+        "import export",
+    ),
+    "settlement periods": ("Settlement Date,Settlement Period,Import kWh", "{s:%d-%b-%y},{h},{i}", "import"),
+    "french open data": (
+        "Identifiant PRM;Date de début;Date de fin;Grandeur physique;Grandeur métier;Unité;Horodate;Valeur;Pas",
+        "0912;2024-06-13 00:00:00;2024-06-16 00:00:00;PA;CONS;W;{e:%F %T};{i_wh};PT60M",
+        "import",
+    ),
+    "french tariffs": (
+        "Date;Heures pleines (kWh);Heures creuses (kWh)",
+        "{s:%d/%m/%Y %R};{i_day_comma};{i_night_comma}",
+        "import",
+    ),
+    "portuguese supplier": (
+        "Dia;Período;Energia ativa consumida (kWh);Energia ativa injetada (kWh);Período horário",
+        "{s:%d-%m-%Y};{s:%R} às {e:%R};{i_comma};{x_comma};Vazio",
+        "import export",
+    ),
+    "german, bought and fed in": (
+        "Datum;Uhrzeit von;Uhrzeit bis;Bezug in kWh;Lieferung in kWh;Status",
+        "{s:%d.%m.%Y};{s:%R} Uhr;{e:%R} Uhr;{i_comma};{x_comma};W",
+        "import export",
+    ),
+    "german register readings": (
+        "Ablesezeitpunkt;Zählerstand Bezug (kWh);Zählerstand Einspeisung (kWh)",
+        "{s:%d.%m.%Y, %R};{ci_comma};{cx_comma}",
+        "import export",
+    ),
+    "italian inverter": (
+        "Data e ora;Produzione (Wh);Consumi (Wh)",
+        "{s:%d/%m/%Y %H.%M.%S};{p_wh};{l_wh}",
+        "load pv",
+    ),
+    "a browser's dates": (
+        "created,energy used (Wh)",
+        "{s:%a %b %d %Y %T GMT%z} (Central European Summer Time),{i_wh}",
+        "import",
+    ),
+    "time before date": ("Time,Import kWh", "{s:%R %d/%m/%Y},{i}", "import"),
+    "period ending": ("Period Ending,Import (kWh),Export (kWh)", "{e:%d/%m/%Y %R},{i},{x}", "import export"),
+    "spanish in and out": (
+        "Fecha;Hora;Energía activa entrante (Wh);Energía activa saliente (Wh);Reactiva Q1",
+        "{s:%d/%m/%Y};{s:%R}-{e:%R};{i_wh};{x_wh};3",
+        "import export",
+    ),
+    "a heat pump beside the house": (
+        "time,Grid import (kWh),Heat pump (kWh),EV charger (kWh)",
+        "{s:%F %R},{i},0.2,{third}",
+        "import",
+    ),
+    "a meter number as the header": ("Date;Time;20471138", "{s:%F};{s:%R};{i_comma}", "import"),
+    "average, lowest and highest": (
+        "Time,Avg power (W),Min power (W),Max power (W)",
+        "{s:%F %R},{i_wh},0,5000",
+        "import",
+    ),
+    "a cost for each kWh": ("Start,Usage (kWh),Rate (c/kWh),Amount", "{s:%F %R},{i},31.5,0.12", "import"),
+    "current consumption": ("timestamp,current_power_w", "{unix},{i_wh}", "import"),
 }
 
 
@@ -277,7 +391,7 @@ def check(path, roles):
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_a_row_for_each_interval_or_register(tmp_path, name, newest_first):
     head, template, roles = LAYOUTS[name]
-    rows = [template.format(**fields(hour)) for hour in range(HOURS + ("{ci}" in template))]
+    rows = [template.format(**fields(hour)) for hour in range(HOURS + ("{cx" in template))]
     foot = ["Total;55,1"] * ("foot" in name)
     path = tmp_path / "meter.csv"
     path.write_text("\n".join([head, *(rows[::-1] if newest_first else rows), *foot]), encoding="utf-8")
