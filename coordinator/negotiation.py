@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from coordinator.floor import Floor, Prospect, match
-from coordinator.sharing import Sharing
+from coordinator.sharing import Mover, Sharing
 from protocol.amounts import to_micro, to_wh
 from protocol.charter import Charter
 from protocol.errors import Dropped
@@ -53,8 +53,7 @@ class Negotiation(Floor):
         self._sharing = Sharing(self.charter, beat[0], self._sharing)
         self._answers: dict[str, Vector] = {}
         self._rounds: dict[str, int] = {}
-        self._weights: dict[str, float] = {}
-        self._moves: dict[str, Vector] = {}
+        self._movers: dict[str, Mover] = {}
         self._residuals: list[float] = []
         self._went_negative = False
         return self._call(now)
@@ -67,7 +66,7 @@ class Negotiation(Floor):
             raise Dropped("stale")
         if message.round <= self._rounds.get(member, -1):
             raise Dropped("replayed")
-        if len(message.net_kwh) not in (0, charter.steps):
+        if not {len(message.net_kwh), len(message.pliancy)} <= {0, charter.steps}:
             raise Dropped("malformed")
         net = np.array(message.net_kwh) if message.net_kwh else np.zeros(charter.steps)
         most = (charter.roster[member].connection_kw or MAX_KW) * charter.calendar.slot_hours
@@ -79,13 +78,9 @@ class Negotiation(Floor):
         if not self._open:
             return []
         if message.weight:
-            self._weights[member] = message.weight
-            # A first answer may have come from anywhere, so it counts as a large move.
-            self._moves[member] = (
-                net - self._answers[member] if member in self._answers else np.full_like(net, message.weight)
-            )
+            self._movers[member] = Mover(net, message.weight, np.array(message.pliancy or [1.0] * len(net)))
         else:
-            self._weights.pop(member, None)
+            self._movers.pop(member, None)
         self._answers[member] = net
         if message.round == self._round and member in self._awaited:
             self._awaited.remove(member)
@@ -119,7 +114,7 @@ class Negotiation(Floor):
             if everyone or len(self._answers) >= len(roster)
             else tuple(m for m in roster if m not in self._answers)
         )
-        asked = roster if everyone else [*self._weights, *missing]
+        asked = roster if everyone else [*self._movers, *missing]
         self._awaited = {member for member in asked if self._misses[member] < PATIENCE}
         self.wake_at = min(now + self.charter.pace.round_seconds, self._deadline)
         call = Call(
@@ -136,13 +131,10 @@ class Negotiation(Floor):
 
     def _end_round(self, now: float) -> list[Message]:
         assert self._sharing
-        pace, still = self.charter.pace, np.zeros(self.charter.steps)
+        pace = self.charter.pace
         # Sums run in member order, so that the order of arrival changes nothing.
-        total = sum((self._answers[member] for member in sorted(self._answers)), still)
-        movers = sorted(self._weights)
-        weights = np.array([self._weights[member] for member in movers])
-        moves = np.array([self._moves.pop(member, still) for member in movers])
-        residual = self._sharing.step(total, weights, moves)
+        total = sum((self._answers[member] for member in sorted(self._answers)), np.zeros(self.charter.steps))
+        residual = self._sharing.step(total, [self._movers[member] for member in sorted(self._movers)])
         self._residuals.append(residual)
         may_curtail = self._sharing.price.min() < 0 and not self._went_negative
         agreed = residual <= pace.tolerance and not may_curtail and not self._awaited

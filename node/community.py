@@ -6,6 +6,7 @@ import numpy as np
 
 from node.household import Beat, Household
 from node.plan import Plan
+from node.pliancy import adapted
 from node.trader import Trader
 from protocol.errors import Dropped
 from protocol.messages import Call, Close, Message, Proposal
@@ -65,12 +66,18 @@ class CommunityTrader(Trader):
             return []
         net_kwh, weight = [], 0.0
         if plan:
+            if first:
+                self._pliancy = np.ones(len(call.price))
             price = np.array(call.price)
             plan.expect(price)
             if weight := plan.weight:
-                target = plan.net_kwh - weight * np.array(call.correction)
-                plan.answer(price, target, np.array(call.rho) / weight)
-            net_kwh = plan.net_kwh.round(6).tolist()
+                before, share = plan.net_kwh, weight * self._pliancy
+                push = share * np.array(call.correction)
+                plan.answer(price, before - push, np.array(call.rho) / share)
+                if not first:
+                    self._pliancy = adapted(self._pliancy, push, plan.net_kwh - before, weight)
+            # A load that we do not control may pass the connection, but a proposal may not.
+            net_kwh = plan.net_kwh.clip(-plan.limit_kwh, plan.limit_kwh).round(6).tolist()
         return [
             Proposal(
                 member=self.member,
@@ -79,6 +86,7 @@ class CommunityTrader(Trader):
                 round=call.round,
                 net_kwh=net_kwh,
                 weight=weight,
+                pliancy=self._pliancy.tolist() if weight else [],
             )
         ]
 

@@ -29,7 +29,8 @@ class Preferences(Equipment):
 
 
 class Household:
-    def __init__(self, charter: Charter, preferences: Preferences, home: Home) -> None:
+    def __init__(self, charter: Charter, member: str, preferences: Preferences, home: Home) -> None:
+        self._member = member
         self.charter, self.preferences, self.home = charter, preferences, home
         self.history = History(charter.calendar)
         self.forecaster: Forecaster = MeanForecaster(self.history)
@@ -59,7 +60,13 @@ class Household:
                     shifted(energy / self.plan.outlook.hours, moved, calendar.slots_per_day) * outlook.hours
                 )
         devices = [device for device in self._devices if device.name in present.controlled]
-        self.plan = Plan(devices, outlook, planning_prices(self.charter, slot), earlier, self._solvers)
+        listed = self.charter.roster.get(self._member)
+        limit_kwh = (
+            listed.connection_kw if listed and listed.connection_kw else np.inf
+        ) * calendar.slot_hours
+        self.plan = Plan(
+            devices, outlook, planning_prices(self.charter, slot), earlier, self._solvers, limit_kwh
+        )
         self._planned_slot = slot
         return self.plan
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from node.devices import Device, Outlook, Solar
+from node.devices.simple import SimpleDevice
 from node.home import Setpoints
 from node.solver import Solver, SolverFailure
 from protocol.model import Vector
@@ -32,14 +33,15 @@ class Plan:
         prices: PlanningPrices,
         earlier: dict[str, Vector],
         solvers: Solvers,
+        limit_kwh: float = math.inf,
     ) -> None:
+        self.limit_kwh = limit_kwh  # What the connection carries in a slot.
         self.devices, self.outlook, self.prices, self._solvers = devices, outlook, prices, solvers
         self.base = outlook.load_kwh - outlook.pv_kwh
         self.base[0] += outlook.metered_kwh
         idle = np.zeros_like(self.base)
         self.energy = {d.name: d.runnable(earlier.get(d.name, idle), outlook) for d in devices}
         self._reach = {device.name: device.reach(outlook) for device in devices}
-        self.failures = 0
         # Curtailing pays only at a negative price. Until there is one, solar has nothing to move.
         self._curtailing = bool(self.energy.get(Solar.name, idle).max() > 1e-3 * outlook.pv_kwh.max())
         if not self._curtailing and Solar.name in self.energy:
@@ -55,7 +57,8 @@ class Plan:
     def bounds(self) -> tuple[Vector, Vector]:
         """The least and the most net energy in each step, taken by itself."""
         least = sum((least for least, _ in self._reach.values()), self.base)
-        return least, sum((most for name, (_, most) in self._reach.items() if self._moves(name)), self.base)
+        most = sum((most for name, (_, most) in self._reach.items() if self._moves(name)), self.base)
+        return least.clip(-self.limit_kwh, self.limit_kwh), most.clip(-self.limit_kwh, self.limit_kwh)
 
     def charge_above(self, threshold: Vector, fee: Vector) -> None:
         """From now on, net energy beyond `threshold` costs `fee` more. At first that is the local fee."""
@@ -71,20 +74,11 @@ class Plan:
         """Move to the schedule that minimises own cost + price @ net + rho / 2 @ (net - target)**2."""
         if not self.weight:
             return
-        still = self.net_kwh - sum(self.energy[device.name] for device in self._moving)
         if self._solver is None:
-            with_fee = bool(self._fee.any())
-            key = (len(price), with_fee, *(device.name for device in self._moving))
-            if key not in self._solvers:
-                self._solvers[key] = Solver(self._moving, len(price), with_fee=with_fee)
-            self._solver = self._solvers[key]
-            self._solver.pose(
-                self.outlook, self._fee, self._threshold - still, self.weight, self.prices.scale
-            )
+            self._solver = self._posed_solver()
         try:
-            schedules = self._solver.solve(price, target - still, rho)
+            schedules = self._solver.solve(price, target - self._still, rho)
         except SolverFailure as failure:
-            self.failures += 1
             log.warning("the solver failed (%s); keeping the last schedule for this round", failure)
             return
         self.energy.update(zip((device.name for device in self._moving), schedules, strict=True))
@@ -99,5 +93,23 @@ class Plan:
     def _choose_devices(self) -> None:
         swings = {name: float(np.mean(most - least)) / 2 for name, (least, most) in self._reach.items()}
         self._moving = [d for d in self.devices if self._moves(d.name) and swings[d.name] > 0]
-        self.weight = size_class(sum(swings[device.name] for device in self._moving))
+        swing = sum(swings[device.name] for device in self._moving)
+        # A device with a gentle slope crosses its whole range for a small change in price.
+        slopes = [d.steepness for d in self._moving if isinstance(d, SimpleDevice) and d.steepness]
+        response = sum(self.prices.scale * float(self.outlook.hours[-1]) / slope for slope in slopes)
+        self.weight = size_class(min(max(swing, min(response, 4 * swing)), 2 * self.limit_kwh))
         self._solver = None
+
+    def _posed_solver(self) -> Solver:
+        self._still = self.net_kwh - sum(self.energy[device.name] for device in self._moving)
+        with_fee, bounded = bool(self._fee.any()), self.limit_kwh < math.inf
+        key = (len(self.base), with_fee, bounded, *(device.name for device in self._moving))
+        if key not in self._solvers:
+            self._solvers[key] = Solver(self._moving, len(self.base), with_fee=with_fee, bounded=bounded)
+        room = np.array([-self.limit_kwh - self._still, self.limit_kwh - self._still])
+        if bounded:  # Devices may not push the home past its connection, but may always stay idle.
+            idle = sum(device.runnable(np.zeros_like(self.base), self.outlook) for device in self._moving)
+            room = np.array([np.minimum(room[0], idle), np.maximum(room[1], idle)])
+        kink = self._threshold - self._still
+        self._solvers[key].pose(self.outlook, self._fee, kink, room, self.weight, self.prices.scale)
+        return self._solvers[key]

@@ -29,7 +29,7 @@ class Solver:
     """Energy is solved for in units of the devices' size and prices in units of the tariff's scale, so
     that one accuracy suits a flat and a wind farm, cents and rupiah."""
 
-    def __init__(self, devices: Sequence[Device], steps: int, *, with_fee: bool) -> None:
+    def __init__(self, devices: Sequence[Device], steps: int, *, with_fee: bool, bounded: bool) -> None:
         self._devices, self._steps, self._with_fee = devices, steps, with_fee
         structures = [device.structure(steps) for device in devices]
         self._nets = [sparse.csr_matrix(structure.net) for structure in structures]
@@ -38,6 +38,9 @@ class Solver:
         self._y = slice(edges[-1], edges[-1] + steps)
         one = sparse.identity(steps)
         blocks = [[sparse.block_diag([s.rows for s in structures]), None], [sparse.hstack(self._nets), -one]]
+        self._bounded = bounded
+        if bounded:
+            blocks.append([None, one])
         if with_fee:  # A last variable a step stands for max(y - kink, 0).
             blocks = [*([*row, None] for row in blocks), [None, -one, one], [None, None, one]]
         self._rows = sparse.bmat(blocks, format="csc")
@@ -46,8 +49,11 @@ class Solver:
         self._osqp: osqp.OSQP | None = None
         self._factored = self._curvature.copy()
 
-    def pose(self, outlook: Outlook, fee: Vector, kink: Vector, size: float, scale: float) -> None:
-        """Set what stays the same through a negotiation."""
+    def pose(
+        self, outlook: Outlook, fee: Vector, kink: Vector, room: Vector, size: float, scale: float
+    ) -> None:
+        """Set what stays the same through a negotiation. If `bounded`, y lies between the rows of `room`."""
+        self._room = room
         self._outlook, self._kink, self._size, self._scale = outlook, kink, size, scale
         self._terms = [device.terms(outlook) for device in self._devices]
         for span, terms in zip(self._spans, self._terms, strict=True):
@@ -79,8 +85,10 @@ class Solver:
         changes = {"q": self._linear}
         if terms is not None:
             zero, free = np.zeros(self._steps), np.full(self._steps, np.inf)
-            lower = [*(t.lower for t in terms), zero, *([-self._kink, zero] if self._with_fee else [])]
-            upper = [*(t.upper for t in terms), zero, *([free, free] if self._with_fee else [])]
+            bounds = [*((t.lower, t.upper) for t in terms), (zero, zero)]
+            bounds += [(self._room[0], self._room[1])] if self._bounded else []
+            bounds += [(-self._kink, free), (zero, free)] if self._with_fee else []
+            lower, upper = zip(*bounds, strict=True)
             changes |= {"l": np.concatenate(lower) / self._size, "u": np.concatenate(upper) / self._size}
         try:
             if self._osqp is None:

@@ -11,6 +11,7 @@ from protocol.signing import Signature
 
 MAX_ORDERS = 64
 MAX_TRADES = 1000
+LEAST_PLIANCY = 0.0625
 
 Steps = Annotated[list[Annotated[float, Field(ge=-1e12, le=1e12)]], Field(max_length=MAX_STEPS)]
 Weight = Annotated[float, Field(ge=0, le=1e7)]
@@ -99,6 +100,8 @@ class Proposal(FromMember):
     round: Count
     net_kwh: Steps
     weight: Weight  # The share of each correction that this node takes on; 0 if it has nothing to move.
+    # Scales the weight in each step. Empty means 1 throughout.
+    pliancy: list[Annotated[float, Field(ge=LEAST_PLIANCY, le=1)]] = Field([], max_length=MAX_STEPS)
 
 
 class Close(ToAll):

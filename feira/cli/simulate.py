@@ -53,7 +53,12 @@ def command(
     from feira.files.results import check_folder, new_ledger
     from feira.testbed.runs import simulate
 
-    questions = {"unit": unit, "direction": direction, "date_order": date_order, "stamps": stamps}
+    questions: dict[str, Any] = {
+        "unit": unit,
+        "direction": direction,
+        "date_order": date_order,
+        "stamps": stamps,
+    }
     questions |= {"readings": readings, "decimal": decimal}
     check_folder(out)
     with new_ledger(out, force=force) as ledger:

@@ -42,9 +42,9 @@ def load_community(path: str | Path, *, seed: int | None = None) -> Community:
     file = read_toml(path, CommunityFile)
     _check_names(path, file)
     rules, street = file.rules(path), file.generate
-    weather = street and Weather(
-        street if seed is None else street.model_copy(update={"seed": seed}), file.timezone
-    )
+    if street and seed is not None:
+        street = street.model_copy(update={"seed": seed})
+    weather = Weather(street, file.timezone) if street else None
     read = cache(partial(_read_data, timezone=file.timezone))  # Many members may share one file.
     members = []
     for index, table in enumerate(file.member):

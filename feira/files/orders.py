@@ -100,7 +100,8 @@ def clear_orders(path: str | Path) -> list[ClearedBook]:
                 (r for r in rows if names[r] == names[row] and not buys[r] and units[r]),
                 key=price.__getitem__,
             )
-            cause = f"{names[row]} bids {price[row]:g}, at or above its own ask of {price[ask]:g} on line {table.lines[ask]}"
+            cause = f"{names[row]} bids {price[row]:g}, at or above its own ask of {price[ask]:g}"
+            cause += f" on line {table.lines[ask]}"
             raise table.error(row, cause, "Nobody may trade with themselves.")
         cleared.append(ClearedBook(dict(zip(keys, key, strict=False)), agents, book, auction.clear(book)))
     return cleared

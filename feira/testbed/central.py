@@ -97,7 +97,8 @@ def plan_centrally(
     per_slot = sparse.kron(sparse.identity(period.slots), np.ones((1, period.beats)), format="csr")
     may_curtail = sell.min() < 0 or grid.export_limit_kw is not None
 
-    model, energies, nets = _Model(size), {}, []
+    model, energies = _Model(size), {}
+    nets: list[cp.Expression] = []
     fixed = np.zeros(period.slots * period.beats)
     for member, outlook in zip(members, outlooks, strict=True):
         own = energies[member.id] = {
@@ -110,6 +111,17 @@ def plan_centrally(
         base = (outlook.load_kwh - outlook.pv_kwh) / size
         fixed += base
         nets += own.values()
+        if own and member.connection_kw:
+            idle = (
+                outlook.load_kwh
+                - outlook.pv_kwh
+                + sum(d.runnable(0 * base, outlook) for d in member.preferences.devices)
+            )
+            limit, net = member.connection_kw * outlook.hours, base + cp.sum(list(own.values()))
+            model.constraints += [
+                net <= np.maximum(limit, idle) / size,
+                net >= np.minimum(-limit, idle) / size,
+            ]
         if fee.any():
             imports = cp.pos(base + cp.sum(list(own.values()))) if own else np.maximum(base, 0)
             model.cost += np.repeat(fee, period.beats) @ imports

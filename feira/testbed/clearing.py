@@ -130,9 +130,8 @@ def deliver(period: Period, journal: Journal, agreement: Agreement) -> dict[str,
             if d.name in schedules and (d.name != "solar" or schedules[d.name].any())
         ]
         for index, slot in enumerate(range(period.start, period.end, step) if devices else ()):
-            one = Outlook(
-                *(values[index : index + 1] for values in (whole.hours, whole.load_kwh, whole.pv_kwh))
-            )
+            now = slice(index, index + 1)
+            one = Outlook(whole.hours[now], whole.load_kwh[now], whole.pv_kwh[now])
             wanted = {
                 device.name: device.setpoint(float(schedules[device.name][index]), one) for device in devices
             }

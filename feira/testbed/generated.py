@@ -89,7 +89,7 @@ class GeneratedProfile:
         random = np.random.default_rng([weather.seed, 1, zlib.crc32(self._name.encode())])
 
         def peak(at: float | Vector, width: float) -> Vector:
-            return np.exp(-0.5 * (((weather.hour - at + 12) % 24 - 12) / width) ** 2)
+            return np.asarray(np.exp(-0.5 * (((weather.hour - at + 12) % 24 - 12) / width) ** 2))
 
         rises, dines, at_home = random.normal(7, 0.6), random.normal(19.5, 0.8), random.uniform(0.1, 0.7)
         habit = 0.45 + 0.7 * peak(rises + 1.5 * weather.weekend, 1.0) + 1.5 * peak(dines, 1.9)

@@ -47,10 +47,10 @@ class House:
     def present(self, now: float) -> Present | None:
         self.advance(now)
         if now < self._start:
-            return (
-                None
-                if self._before is None
-                else Present(*self._before.tolist(), self._controlled, dict(self._state))
+            if self._before is None:
+                return None
+            return Present(
+                float(self._before[0]), float(self._before[1]), self._controlled, dict(self._state)
             )
         if self._done == len(self.net):
             return None
