@@ -10,7 +10,7 @@ from node.home import Home
 from node.household import Household, Preferences
 from node.outbox import Outbox
 from node.peers import PeerTrader
-from node.store import Store
+from node.store import Store, StoreError
 from node.trader import Trader
 from protocol.charter import Charter
 from protocol.errors import Dropped
@@ -36,7 +36,7 @@ class Agent:
         seed: int = 0,
     ) -> None:
         self.charter, self.member, self.signer = charter, member, signer
-        self.household = Household(charter, preferences, home)
+        self.household = Household(charter, member, preferences, home)
         self.outbox = Outbox(member, signer, store)
         self._store, self._seed = store, seed
         self.trader = self._make_trader()
@@ -56,7 +56,10 @@ class Agent:
         if now >= self._next_beat:
             beat = self.charter.beat_at(now)
             self._next_beat = self.charter.beat_span(*beat)[1]
-            messages += self.trader.begin(beat, now)
+            if not self.outbox.error:
+                messages += self.trader.begin(beat, now)
+        if self.outbox.error:
+            self._stand_down(now)
         return messages
 
     def receive(self, message: Message, now: float) -> list[Message]:
@@ -66,10 +69,18 @@ class Agent:
         if isinstance(message, Announcement):
             self._adopt(message.charter)
             return []
+        if self.outbox.error:
+            raise Dropped("busy")
         return self.trader.receive(message, now)
 
     def note_drop(self, sender: str | None, reason: str, now: float) -> None:
         log.debug("dropped a message from %s: %s", sender or "the coordinator", reason)
+
+    def _stand_down(self, now: float) -> None:
+        """A node that cannot record what it delivers promises nothing, and leaves its devices alone."""
+        self.trader = self._make_trader()
+        self.household.plan = self.household.price = None
+        self.household.home.steer({}, now, now)
 
     def _file(self, now: float) -> list[Message]:
         calendar, pace = self.charter.calendar, self.charter.pace
@@ -101,7 +112,10 @@ class Agent:
         if any(getattr(charter, name) != getattr(old, name) for name in fixed):
             raise Dropped("malformed")
         if self._store:
-            self._store.keep_charter(charter)
+            try:
+                self._store.keep_charter(charter)
+            except StoreError as error:  # The broker gives it again after a restart.
+                log.warning("%s", error)
         self.charter = self.household.charter = charter
         if (charter.mechanism, charter.steps, charter.pace) != (old.mechanism, old.steps, old.pace):
             self.trader = self._make_trader()
