@@ -73,6 +73,10 @@ def render_comparison(results: Mapping[str, "Result"], language: str = "en") -> 
     saving_title = _("Saving ({currency})", currency=lang.symbol(best["currency"]))
     shares = [100 * (summary["local_share"] or 0) for summary in summaries.values()]
     spread = {label: [bill.saving for bill in own.values()] for label, own in bills.items()}
+    warnings: dict[str, list[str]] = {}
+    for label, summary in summaries.items():
+        for warning in summary["warnings"]:
+            warnings.setdefault(warning, []).append(label)
     saved = charts.Series(_("Saving"), savings.values(), list(map(charts.gain_colour, savings.values())))
     return render_file(
         "comparison.html",
@@ -82,6 +86,7 @@ def render_comparison(results: Mapping[str, "Result"], language: str = "en") -> 
         period=_period(best, lang),
         summaries=summaries,
         savings=savings,
+        warnings=warnings,
         bills=bills,
         members=list(dict.fromkeys(member for label in (winner, *bills) for member in bills[label])),
         savings_chart=charts.bar(savings, [saved], value_title=saving_title, horizontal=True),

@@ -17,6 +17,7 @@ from feira.web.market_charts import mark_limits, price_chart
 MOST_NAMES = 30
 MOST_TRADERS = 12
 MOST_DAYS_IN_DETAIL = 15
+MOST_DAYS_OF_PRICES = 7.5  # A week, even one with a 25-hour day.
 # Energy below a watt-hour is a solver's rounding.
 _NOTHING_KWH = 0.001
 
@@ -89,10 +90,8 @@ class RunCharts:
     def price(self) -> Captioned:
         _ = self._
         prices = self.market[["buy", "sell", "price"]].astype(float)
-        caption = _(
-            "Buyers never pay more than the utility charges, and sellers never get less than it pays."
-        )
-        if self.days > MOST_DAYS_IN_DETAIL / 2:
+        caption = _("Inside the band, buyer and seller both do better than with the utility.")
+        if self.days > MOST_DAYS_OF_PRICES:
             prices = prices.groupby(self.clock.normalize()).mean()
             x, caption = self._day_edges(), f"{_('Daily averages.')} {caption}"
         else:
@@ -152,7 +151,10 @@ class RunCharts:
         _, scarcity = self._, self.market["scarcity_price"].astype(float).fillna(0)
         if scarcity.abs().max() < 0.0005:
             return None
-        caption = _("What the limit added to the price that steers the plan. It is never billed.")
+        caption = _(
+            "What the limit added to the price that steers the plan. "
+            "It soars where no plan keeps the limit, and is never billed."
+        )
         if self.days > MOST_DAYS_IN_DETAIL:
             days = scarcity.groupby(self.clock.normalize())
             scarcity = days.max().where(days.max() >= -days.min(), days.min())

@@ -8,7 +8,7 @@ Without a running server, a link is `base_url(host, port) + member_path(secret, 
 the same with `operator_path(secret)`. The secret is 16 or more random bytes; a new one ends every link.
 
 The dashboard has a process of its own: a thread would share the interpreter's lock with the market, so that
-a slow page could delay a slot. The market's loop only takes a snapshot twice a second.
+a slow page could delay a slot. The market's loop only takes a snapshot once a second.
 """
 
 import asyncio
@@ -41,7 +41,7 @@ __all__ = [
 
 log = logging.getLogger(__name__)
 
-SNAPSHOT_SECONDS = 0.5
+SNAPSHOT_SECONDS = 1
 RESTART_SECONDS = 5
 
 

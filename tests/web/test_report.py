@@ -129,6 +129,13 @@ def test_a_comparison_names_the_best_rules():
     )
 
 
+def test_a_comparison_says_whose_warning_it_is_and_when_the_best_breaks_a_limit():
+    careless = make_result(days=3, limit_kw=5, warnings=["A gap.", "Too much."])
+    page = render_comparison({"p2p": careless, "community": make_result(warnings=["A gap."])})
+    assert "Those rules take the transformer past its limit" in page
+    assert words(page, 'id="warnings".*?</h3>(.*?)</ul>') == "A gap. p2p. Too much."
+
+
 def test_in_a_browser_charts_are_drawn_and_names_stay_text(tab, tmp_path):  # noqa: F811
     names = ["</script>", "<b>%{x}&amp;", HOSTILE, "2024"]
     result = make_result(names=names, name=HOSTILE, limit_kw=5, warnings=[HOSTILE], dropped={HOSTILE: 1})
