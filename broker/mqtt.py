@@ -12,6 +12,7 @@ from typing import Self
 from urllib.parse import unquote, urlsplit
 
 import aiomqtt
+from aiomqtt.exceptions import MqttConnectError
 
 from broker.link import Payload
 from protocol.errors import InputError
@@ -21,6 +22,10 @@ log = logging.getLogger(__name__)
 TIMEOUT_SECONDS = 20
 LONGEST_PAUSE_SECONDS = 5.0
 QUEUE_LIMIT = 100_000
+
+
+class Refused(InputError):
+    """The broker is there, and does not accept the login."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,7 @@ class MqttLink:
         self.address = address
         self.connected = asyncio.Event()
         self.connections = 0
+        self._fault: str | None = None
         self._subscriptions, self._client_id = subscriptions, client_id
         self._must_connect, self._will = must_connect, will
         self._inbox: asyncio.Queue[aiomqtt.Message] = asyncio.Queue(QUEUE_LIMIT)
@@ -139,14 +145,15 @@ class MqttLink:
                     await self._serve(client)
             except aiomqtt.MqttError as error:
                 if self._must_connect and not self.connections:
-                    raise InputError(
+                    raise (Refused if isinstance(error, MqttConnectError) else InputError)(
                         f"cannot connect to the broker at {self.address}: {error}",
                         remedy="Check that it is running, and its address and login.",
                     ) from None
                 if self.connected.is_set():
                     pause = 0.1
-                if pause == 0.1:
+                if self._fault != str(error):  # A broker that comes back and refuses us is news.
                     log.warning("no connection to %s (%s); trying again", self.address, error)
+                self._fault = str(error)
             finally:
                 self.connected.clear()
             await asyncio.sleep(pause * random.uniform(0.5, 1.0))
@@ -181,6 +188,9 @@ class MqttLink:
             self._outbox.put_nowait(item)
         self.connections += 1
         self.connected.set()
+        if self._fault:
+            log.info("connected to %s", self.address)
+            self._fault = None
         writer = asyncio.create_task(self._write(client))
         try:
             async for message in client.messages:

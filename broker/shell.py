@@ -33,14 +33,18 @@ class Party(Protocol):
 
 
 class Shell:
-    """With `messages_per_minute`, what a member sends beyond that is dropped before any costly check."""
+    """With `messages_per_minute`, what a member sends beyond that is dropped before any costly check.
+
+    Such members are added to `flooders`, for whoever can stop them at the broker.
+    """
 
     def __init__(
         self, party: Party, link: Link, clock: Clock, *, messages_per_minute: int | None = None
     ) -> None:
         self.party, self.link, self.clock = party, link, clock
         self.dropped: Counter[str] = Counter()
-        self._allowance = messages_per_minute
+        self.messages_per_minute = messages_per_minute
+        self.flooders: set[str] = set()
         self._minute = 0
         self._heard: Counter[str] = Counter()
         self._sleeper: asyncio.Task[None] | None = None
@@ -92,7 +96,7 @@ class Shell:
         self.link.publish(topic, payload, reliable=message.reliable, retain=message.retained)
 
     def _ration(self, topic: str, now: float) -> None:
-        if self._allowance is None:
+        if self.messages_per_minute is None:
             return
         if self._minute != int(now // 60):
             self._minute = int(now // 60)
@@ -100,7 +104,8 @@ class Shell:
         sender = topics.sender_of(self.party.charter.id, topic)
         if sender in self.party.charter.roster:
             self._heard[sender] += 1
-            if self._heard[sender] > self._allowance:
+            if self._heard[sender] > self.messages_per_minute:
+                self.flooders.add(sender)
                 raise Dropped("flooding")
 
     async def _keep_time(self) -> None:

@@ -124,6 +124,8 @@ class Desk:
             self._fail(error)
             held.deadline = now + self.charter.pace.grace_seconds
             return []
+        if self.error:
+            log.warning("settlement goes on")
         self.error = None
         del self.open[slot]
         if len(self.open) < 10:

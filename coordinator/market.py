@@ -12,7 +12,7 @@ from coordinator.negotiation import Negotiation
 from coordinator.settlement import Settlement
 from protocol.charter import Charter
 from protocol.errors import Dropped
-from protocol.messages import Announcement, Filing, FromMember, Message
+from protocol.messages import Announcement, Filing, FromMember, Message, Proposal
 from protocol.model import Vector
 from protocol.signing import Signer
 
@@ -20,6 +20,7 @@ from protocol.signing import Signer
 _HARMLESS = ("stale", "replayed", "busy")
 # Anyone can forge a message in a member's name, so that alone must not cost the member its turn.
 _EXCLUDING = ("malformed", "non-finite", "beyond its connection", "flooding")
+_LEAST_WEIGHT = 1e-9  # Prices move by the inverse of the weights, and would overflow.
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,8 @@ class Market:
     def receive(self, message: Message, now: float) -> list[Message]:
         if not isinstance(message, FromMember) or message.member not in self.charter.roster:
             raise Dropped("unexpected")
+        if isinstance(message, Proposal) and 0 < message.weight < _LEAST_WEIGHT:
+            raise Dropped("malformed")
         answers = (
             self.desk.receive(message, now)
             if isinstance(message, Filing)

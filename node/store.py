@@ -2,7 +2,8 @@
 
 import json
 import sqlite3
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -30,11 +31,16 @@ COMMIT;
 """
 
 
+class StoreError(InputError):
+    """The state cannot be written. What is on disk is as it was."""
+
+
 class Store:
     """`meter_state`, if set, is saved in one transaction with the readings that came from it."""
 
     def __init__(self, path: Path, *, read_only: bool = False) -> None:
         self.meter_state: Callable[[], dict[str, Any]] | None = None
+        self._path = path
         if not read_only:
             path.touch(mode=0o600)
         try:
@@ -58,7 +64,7 @@ class Store:
         self._db.close()
 
     def keep(self, filings: Iterable[Filing], metered: list[Metered]) -> None:
-        with self._db:
+        with self._writing():
             rows = [(filing.slot, filing.model_dump_json()) for filing in filings]
             self._db.executemany("REPLACE INTO filings VALUES (?, ?)", rows)
             if metered:
@@ -67,20 +73,23 @@ class Store:
                 ]
                 self._db.executemany("REPLACE INTO history VALUES (?, ?, ?)", learned)
                 self._db.execute("DELETE FROM history WHERE slot < ?", [metered[-1].slot - DAYS * DAY])
-                if self.meter_state:
-                    self._set("meter", json.dumps(self.meter_state()))
+            if self.meter_state:
+                self._set("meter", json.dumps(self.meter_state()))
 
     def keep_receipt(self, receipt: Receipt, *, clears_filing: bool) -> None:
-        with self._db:
+        with self._writing():
             row = receipt.slot, receipt.record, receipt.model_dump_json()
+            before = self._saving_in(receipt.slot)
             # The first stays: a second receipt for one record could only be a rewritten history.
             self._db.execute("INSERT OR IGNORE INTO receipts VALUES (?, ?, ?)", row)
+            # A running total, since it outlasts the receipts.
+            self._set("savings", str(self.savings() + self._saving_in(receipt.slot) - before))
             self._db.execute("DELETE FROM receipts WHERE slot < ?", [receipt.slot - RECEIPT_DAYS * DAY])
             if clears_filing:
                 self._db.execute("DELETE FROM filings WHERE slot = ?", [receipt.slot])
 
     def keep_charter(self, charter: Charter) -> None:
-        with self._db:
+        with self._writing():
             self._set("charter", charter.model_dump_json(by_alias=True))
 
     def charter(self) -> Charter | None:
@@ -90,6 +99,10 @@ class Store:
     def meter(self) -> dict[str, Any] | None:
         text = self._get("meter")
         return json.loads(text) if text else None
+
+    def savings(self) -> int:
+        """Against the utility alone, in millionths, by each slot's latest receipt."""
+        return int(self._get("savings") or 0)
 
     def filings(self) -> list[Filing]:
         return [
@@ -102,6 +115,22 @@ class Store:
 
     def history(self) -> Iterable[tuple[int, float, float]]:
         return self._db.execute("SELECT slot, load_kwh, pv_kwh FROM history ORDER BY slot")
+
+    def _saving_in(self, slot: int) -> int:
+        query = "SELECT receipt FROM receipts WHERE slot = ? ORDER BY record DESC LIMIT 1"
+        receipts = [Receipt.model_validate_json(text) for (text,) in self._db.execute(query, [slot])]
+        return sum(receipt.utility_only - receipt.amount for receipt in receipts)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            with self._db:
+                yield
+        except sqlite3.Error as error:
+            remedy = "Free some disk space if it is full, or check the SD card."
+            raise StoreError(
+                f"cannot write the node's state: {error}", file=self._path, remedy=remedy
+            ) from None
 
     def _set(self, name: str, value: str) -> None:
         self._db.execute("REPLACE INTO state VALUES (?, ?)", [name, value])
