@@ -1,0 +1,134 @@
+"""`feira enroll`: invite, list and remove members."""
+
+import time
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from feira.cli.terminal import JsonFlag, print_json, print_table
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from feira.files.invitation import Invitation
+    from feira.files.operator import CommunityFolder
+
+
+def command(
+    member: Annotated[str | None, typer.Argument(metavar="MEMBER", help="An id, like home-01.")] = None,
+    path: Annotated[Path, typer.Option("--dir", metavar="FOLDER", help="The community's folder.")] = Path(),
+    connection_kw: Annotated[
+        float | None,
+        typer.Option(help="The home's grid connection. For a member, this changes it.", show_default="25"),
+    ] = None,
+    days: Annotated[float, typer.Option(help="How long the invitation holds.")] = 14,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the invitation here, and do not print it.")
+    ] = None,
+    replace_key: Annotated[
+        bool, typer.Option("--replace-key", help="Invite a member again, for a new key or a new node.")
+    ] = False,
+    remove: Annotated[bool, typer.Option("--remove", help="Remove the member, or its invitation.")] = False,
+    listing: Annotated[bool, typer.Option("--list", help="List the members.")] = False,
+    links: Annotated[bool, typer.Option("--links", help="Print the dashboard's private links.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Invite a member, who then runs feira join. Also lists and removes members. Nothing needs a restart.
+
+    Example: feira enroll home-01 --dir street --connection-kw 17
+    """
+    from pydantic import TypeAdapter, ValidationError
+
+    from feira.files.operator import CommunityFolder
+    from feira.pilot import enrolment
+    from protocol.model import MAX_KW, Name
+
+    inviting = replace_key or out is not None
+    if sum([inviting or connection_kw is not None, remove, listing, links]) > 1:
+        raise InputError("these options ask for different things", remedy="Invite, remove, list or link.")
+    folder = CommunityFolder.open(path)
+    if links:
+        return _links(folder, member, as_json)
+    if listing:
+        return _list(folder, as_json)
+    try:
+        member = TypeAdapter[str](Name).validate_python(member)
+    except ValidationError:
+        remedy = "Give an id of up to 100 printable characters, like home-01; or --list."
+        raise InputError("name a member", remedy=remedy) from None
+    if connection_kw is not None and not 0 < connection_kw <= MAX_KW:
+        raise InputError(f"--connection-kw cannot be {connection_kw:g}", remedy="Give it in kW, above zero.")
+    if not 0 < days <= 365:
+        raise InputError(f"--days cannot be {days:g}", remedy="Give up to 365.")
+
+    if remove:
+        enrolment.remove(folder, member)
+        text = f"{member} is removed. Its readings and bills stay in the ledger."
+        return print_json({"member": member, "removed": True}) if as_json else print(text)
+    if connection_kw and not inviting and member in folder.read_roster().joined:
+        enrolment.set_connection(folder, member, connection_kw)
+        text = f"The connection of {member} is now {connection_kw:g} kW."
+        return print_json({"member": member, "connection_kw": connection_kw}) if as_json else print(text)
+
+    def invite() -> "Invitation":
+        return enrolment.invite(
+            folder, member, connection_kw=connection_kw, days=days, replace_key=replace_key
+        )
+
+    if out is None:
+        return _show(invite(), None, as_json)
+    from feira.files.output import replacing
+
+    if out.exists() and out.suffix != ".invitation":  # A slip of the hand must not cost a key or the ledger.
+        raise InputError("this file exists", file=out, remedy="Name a new one, like home-01.invitation.")
+    with replacing(out, mode=0o600) as file:
+        invitation = invite()
+        file.write(invitation.code() + "\n")
+    return _show(invitation, out, as_json)
+
+
+def _show(invitation: "Invitation", out: Path | None, as_json: bool) -> None:
+    import shlex
+
+    member, expires = invitation.membership.member, datetime.fromtimestamp(invitation.expires, UTC)
+    if as_json:
+        code, file = (None, str(out)) if out else (invitation.code(), None)
+        print_json({"member": member, "invitation": code, "file": file, "expires": expires.isoformat()})
+        return
+    what = f"{out} privately to {member}, who runs" if out else f"this privately to {member}, to run"
+    print(f"Send {what} on the node. It works once, until {expires:%Y-%m-%d %H:%M} UTC.\n")
+    print(f"feira join {shlex.quote(out.name) if out else invitation.code()}")
+
+
+def _list(folder: "CommunityFolder", as_json: bool) -> None:
+    from feira.pilot.enrolment import state_of
+
+    rows = [
+        (member, state_of(seat, time.time()), seat.node.key if seat.node else None, seat.connection_kw)
+        for member, seat in folder.read_roster().seats.items()
+    ]
+    if as_json:
+        names = "member", "state", "key", "connection_kw"
+        print_json({"members": [dict(zip(names, row, strict=True)) for row in rows]})
+    elif not rows:
+        print("Nobody is invited yet.")
+    else:
+        cells = [(member, state, (key or "")[:12], f"{kw:g}") for member, state, key, kw in rows]
+        print_table(["Member", "State", "Key begins", "Connection, kW"], cells, text_columns=3)
+
+
+def _links(folder: "CommunityFolder", member: str | None, as_json: bool) -> None:
+    from feira.pilot.links import dashboard_links
+
+    operator, members = dashboard_links(folder, folder.read_settings().dashboard)
+    if member is not None and member not in members:
+        raise InputError(f"{member!r} has not joined", remedy="feira enroll --list shows who has.")
+    if member is not None:
+        print_json({"members": {member: members[member]}}) if as_json else print(members[member])
+    elif as_json:
+        print_json({"operator": operator, "members": members})
+    else:
+        print(f"The operator's, which shows everyone:\n  {operator}")
+        for name, link in members.items():
+            print(f"{name}:\n  {link}")

@@ -1,0 +1,1 @@
+"""A real community: founding it, enrolling members, and running broker, coordinator and nodes as services."""

@@ -1,0 +1,182 @@
+"""The coordinator as a service: the market, enrolment, the dashboard, and files that change under it."""
+
+import asyncio
+import json
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from broker.clock import Clock
+from broker.link import Link
+from broker.mqtt import MqttLink
+from broker.shell import Shell
+from coordinator.ledger import Ledger, LedgerError
+from coordinator.market import Market
+from feira.files.keys import read_key
+from feira.files.operator import CommunityFolder
+from feira.files.roster import market_clock
+from feira.pilot import access, enrolment
+from feira.pilot.charters import SettingsReader, compose, for_nodes, next_revision, stale_prices
+from feira.pilot.links import dashboard_secret
+from feira.pilot.service import POLL_SECONDS, Watched, allowance, locked, until_one_ends, until_set_back
+from feira.web.serve import serve_dashboard
+from protocol import topics
+from protocol.calendar import DAY
+from protocol.errors import Dropped, InputError
+from protocol.messages import Announcement
+
+log = logging.getLogger(__name__)
+
+PULSE_SECONDS = 2.0
+DASHBOARD_RETRY_SECONDS = 600
+
+
+class CoordinatorService:
+    """The drill gives it another `clock`, and a `tamper` that stands between the market and its link."""
+
+    def __init__(
+        self,
+        folder: CommunityFolder,
+        *,
+        dashboard: bool = True,
+        clock: Clock | None = None,
+        tamper: Callable[[Link], Link] = lambda link: link,
+    ) -> None:
+        self.folder, self._tamper = folder, tamper
+        reader = SettingsReader(folder)
+        self.roster = Watched(folder.read_roster, lambda: [folder.roster])
+        self.settings = Watched(reader.read, reader.paths)
+        self.clock = clock or market_clock(self.roster.value.rehearsal)
+        self.dashboard = dashboard and self.settings.value.file.dashboard.enabled
+        self._signer = read_key(folder.key)
+        if self._signer.public_key != self.roster.value.coordinator.key:
+            raise InputError(
+                "this is not the community's key", file=folder.key, remedy="Restore it from a backup."
+            )
+        self._revision = 0
+
+    async def run(self, ready: Callable[[], None] = lambda: None) -> None:
+        """Until cancelled."""
+        community, file = self.roster.value.community, self.settings.value.file
+
+        def link(role: str, subscriptions: list[str]) -> MqttLink:
+            address = access.operator_address(self.folder, file, role, self._signer)
+            return MqttLink(address, subscriptions, must_connect=False)
+
+        with locked(self.folder.path, "coordinator"), self._open_ledger() as self.ledger:
+            async with (
+                link(access.COORDINATOR, topics.subscriptions(community, None)) as market_link,
+                link(access.REGISTRAR, [access.join_topic(community, None)]) as registrar,
+            ):
+                self._link = self._tamper(market_link)
+                self._open_market()
+                ready()
+                works = [self._trade(), self._enrol(registrar), self._pulse(registrar)]
+                await until_one_ends(*works, *([self._show()] if self.dashboard else []))
+
+    def _open_ledger(self) -> Ledger:
+        folder, roster = self.folder, self.roster.value
+        if folder.ledger.exists():
+            return Ledger(folder.ledger, self._signer)
+        if roster.joined:
+            raise InputError(
+                "the ledger is missing, although members have joined",
+                file=folder.ledger,
+                remedy="Restore it from a backup, as docs/books.md describes.",
+            )
+        return Ledger.create(folder.ledger, compose(self.settings.value, roster, 0), self._signer)
+
+    def _open_market(self) -> None:
+        self.market = Market(compose(self.settings.value, self.roster.value, 0), self._signer, self.ledger)
+        self._shell = Shell(self.market, self._link, self.clock)
+        self._announce()
+
+    def _announce(self) -> None:
+        now, self._revision = self.clock.now(), next_revision(self.folder, self._revision)
+        charter = compose(self.settings.value, self.roster.value, self._revision)
+        self.market.amend(charter)
+        self._shell.messages_per_minute = allowance(charter)
+        self._shell.send([Announcement(charter=for_nodes(charter, now))])
+        self._announced_at = now
+        if warning := stale_prices(charter, now):
+            log.warning("%s", warning)
+
+    async def _trade(self) -> None:
+        while True:
+            await until_one_ends(self._shell.run(), self._follow_files(), until_set_back(self.clock))
+            self._open_market()
+
+    async def _follow_files(self) -> None:
+        changed, retry_at = False, 0.0
+        while True:
+            await asyncio.sleep(POLL_SECONDS)
+            self._mute_flooders()
+            if any([await self.roster.refresh(), await self.settings.refresh()]):
+                charter = self.market.charter
+                changed = compose(self.settings.value, self.roster.value, charter.revision) != charter
+            moved_on = self.market.charter.tariff.series and self.clock.now() > self._announced_at + DAY
+            if (changed or moved_on) and time.monotonic() >= retry_at:
+                try:
+                    self._announce()
+                    changed = False
+                    log.info("announced the charter, with %d members", len(self.market.charter.members))
+                except LedgerError as error:
+                    log.error("a change of members must wait: %s", error)
+                    retry_at = time.monotonic() + 10
+
+    def _mute_flooders(self) -> None:
+        """Ignoring a flood is not enough: others' messages would queue behind it."""
+        flooders, self._shell.flooders = self._shell.flooders, set()
+        for member in flooders:
+            seat = self.roster.value.seats.get(member)
+            if seat and seat.muted_until < time.time():
+                try:
+                    enrolment.mute(self.folder, member)
+                    log.warning("member %s floods the broker, and is muted for a while", member)
+                except (OSError, InputError) as error:
+                    log.error("cannot mute %s: %s", member, error)
+
+    async def _enrol(self, link: MqttLink) -> None:
+        async for _, payload in link.messages():
+            assert isinstance(payload, bytes)
+            try:
+                with suppress(Dropped):
+                    log.info("%s has joined", enrolment.admit(self.folder, self.roster.value, payload))
+            except (OSError, InputError) as error:
+                log.error("cannot admit a member: %s", error)
+            await asyncio.sleep(0.01)  # The market goes first, however many requests there are.
+
+    async def _pulse(self, link: MqttLink) -> None:
+        community = self.roster.value.community
+        while True:
+            await link.connected.wait()
+            status = self.market.status(self.clock.now())
+            pulse = {"version": 1, "now": status.now}
+            report = pulse | {
+                "ledger_error": status.ledger_error,
+                "members": {
+                    member: {"presence": each.presence, "flags": each.flags}
+                    for member, each in status.members.items()
+                },
+            }
+            link.publish(access.pulse_topic(community), json.dumps(pulse).encode())
+            link.publish(access.report_topic(community), json.dumps(report).encode())
+            await asyncio.sleep(PULSE_SECONDS)
+
+    async def _show(self) -> None:
+        table = self.settings.value.file.dashboard
+        while True:
+            try:
+                async with serve_dashboard(
+                    status=lambda: self.market.status(self.clock.now()),
+                    ledger=self.folder.ledger,
+                    secret=dashboard_secret(self.folder),
+                    host=table.listen,
+                    port=table.port,
+                ) as site:
+                    log.info("the dashboard is at %s; feira enroll --links prints the ways in", site.address)
+                    await asyncio.Event().wait()
+            except (OSError, InputError) as error:
+                log.error("the market runs without its dashboard: %s", error)
+            await asyncio.sleep(DASHBOARD_RETRY_SECONDS)

@@ -1,0 +1,27 @@
+"""The dashboard's private links."""
+
+import secrets
+
+from feira.files.keys import read_key, write_key
+from feira.files.operator import CommunityFolder, DashboardTable
+from feira.pilot.service import locked
+from feira.web.access import base_url, member_path, operator_path
+from protocol.signing import Signer
+
+
+def dashboard_secret(folder: CommunityFolder) -> bytes:
+    """Made when it is missing. So deleting it ends every link, from the coordinator's next start."""
+    with locked(folder.path, "roster", wait=True):
+        if not folder.dashboard_secret.exists():
+            write_key(folder.dashboard_secret, Signer(secrets.token_bytes(32)))
+    return read_key(folder.dashboard_secret).seed
+
+
+def dashboard_links(folder: CommunityFolder, table: DashboardTable) -> tuple[str, dict[str, str]]:
+    """The operator's, and each member's."""
+    secret, base = dashboard_secret(folder), table.url or base_url(table.listen, table.port)
+    seats = folder.read_roster().seats.items()
+    members = {
+        member: base + member_path(secret, member, seat.node.key) for member, seat in seats if seat.node
+    }
+    return base + operator_path(secret), members
