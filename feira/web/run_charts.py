@@ -65,7 +65,7 @@ class RunCharts:
             savings, series, value_title=title, category_title=_("Members, largest saving first")
         )
         figure["layout"]["xaxis"]["showticklabels"] = False
-        figure["layout"]["bargap"] = 0
+        figure["layout"] |= {"bargap": 0, "height": 460}
         return Captioned(figure, caption)
 
     def energy(self) -> Captioned:
