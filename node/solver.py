@@ -32,12 +32,12 @@ class Solver:
     def __init__(self, devices: Sequence[Device], steps: int, *, with_fee: bool, bounded: bool) -> None:
         self._devices, self._steps, self._with_fee = devices, steps, with_fee
         structures = [device.structure(steps) for device in devices]
-        self._nets = [sparse.csr_matrix(structure.net) for structure in structures]
-        edges = np.cumsum([0, *(net.shape[1] for net in self._nets)])
+        nets = [structure.net for structure in structures]
+        edges = np.cumsum([0, *(net.shape[1] for net in nets)])
         self._spans = [slice(a, b) for a, b in pairwise(edges)]
         self._y = slice(edges[-1], edges[-1] + steps)
         one = sparse.identity(steps)
-        blocks = [[sparse.block_diag([s.rows for s in structures]), None], [sparse.hstack(self._nets), -one]]
+        blocks = [[sparse.block_diag([s.rows for s in structures]), None], [sparse.hstack(nets), -one]]
         self._bounded = bounded
         if bounded:
             blocks.append([None, one])
@@ -78,8 +78,10 @@ class Solver:
             terms = [new or old for new, old in zip(tighter, terms, strict=True)]
             self._bounds_are_set = False
             values = self._run(terms)
-        parts_ = zip(self._devices, self._nets, self._spans, strict=True)
-        return [device.runnable(net @ values[span], self._outlook) for device, net, span in parts_]
+        return [
+            d.polished(values[span], self._outlook)
+            for d, span in zip(self._devices, self._spans, strict=True)
+        ]
 
     def _run(self, terms: list[Terms] | None) -> Vector:
         changes = {"q": self._linear}

@@ -1,11 +1,13 @@
 """The prices that plans are made with. Nodes and coordinator each derive them from the charter."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from protocol.charter import Charter
 from protocol.model import Vector
+from protocol.tariff import SlotPrices
 
 
 @dataclass(frozen=True)
@@ -19,16 +21,30 @@ class PlanningPrices:
 
 
 def planning_prices(charter: Charter, slot: int) -> PlanningPrices:
-    buy, sell = charter.prices.over(slot, charter.steps)
+    """The arrays are shared by all who hold this charter, and must not be changed."""
+    return _planning_prices(
+        charter.prices,
+        slot,
+        charter.steps,
+        charter.tariff.local_fee,
+        0.0 if charter.mechanism == "auction" else charter.grid.import_penalty,
+        charter.pace.tilt_per_hour * charter.calendar.slot_hours,
+    )
+
+
+@lru_cache(maxsize=4)
+def _planning_prices(
+    prices: SlotPrices, slot: int, steps: int, local_fee: float, penalty: float, tilt_per_step: float
+) -> PlanningPrices:
+    buy, sell = prices.over(slot, steps)
     # Beyond the spread nothing is traded locally, and the problem would stop being convex.
-    fee = np.minimum(charter.tariff.local_fee, buy - sell)
+    fee = np.minimum(local_fee, buy - sell)
     scale = float(np.mean(buy - sell) + np.std(buy)) or float(np.mean(np.abs(buy))) or 1.0
     scale = max(scale, 0.05 * float(np.mean(np.abs(buy))))
-    buy = buy - fee + (0.0 if charter.mechanism == "auction" else charter.grid.import_penalty)
+    buy = buy - fee + penalty
     # A plan has many equal optima, and one that puts off charging loses it to the next cloud. Making
     # later exchange with the utility a little better breaks ties towards storing and using energy sooner.
-    hours = np.arange(charter.steps) * charter.calendar.slot_hours
-    tilt = np.minimum(charter.pace.tilt_per_hour * hours, 0.25) * (buy - sell).min()
+    tilt = np.minimum(tilt_per_step * np.arange(steps), 0.25) * (buy - sell).min()
     return PlanningPrices(buy - tilt, sell + tilt, fee, scale)
 
 

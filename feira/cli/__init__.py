@@ -21,7 +21,8 @@ GROUPS = {
 # What the `coordinator` extra installs, by import name.
 EXTRA = {
     "amqtt", "babel", "charset_normalizer", "clarabel", "cvxpy", "defusedxml", "fastapi", "highspy",
-    "inewave", "nemreader", "openpyxl", "pandas", "plotly", "prometheus_client", "starlette", "uvicorn",
+    "inewave", "jinja2", "nemreader", "openpyxl", "pandas", "plotly", "prometheus_client", "starlette",
+    "uvicorn",
 }  # fmt: skip
 
 

@@ -38,7 +38,7 @@ class _Model:
     size: float
     cost: cp.Expression = 0.0
     constraints: list[cp.Constraint] = field(default_factory=list)
-    flows: list[tuple[Battery, cp.Variable, cp.Variable]] = field(default_factory=list)
+    flows: list[tuple[Battery, cp.Variable, cp.Variable, cp.Variable]] = field(default_factory=list)
 
     def battery(self, battery: Battery, outlook: Outlook) -> cp.Expression:
         charge, discharge, stored = (cp.Variable(len(outlook.hours)) for _ in range(3))
@@ -53,7 +53,7 @@ class _Model:
             stored <= battery.capacity_kwh / self.size,
         ]
         self.cost += battery.wear_per_kwh * cp.sum(discharge)
-        self.flows.append((battery, charge, discharge))
+        self.flows.append((battery, charge, discharge, stored))
         return charge - discharge
 
     def simple(self, device: SimpleDevice, outlook: Outlook) -> cp.Expression:
@@ -64,10 +64,22 @@ class _Model:
             self.cost += device.steepness * self.size / (2 * outlook.hours[0]) * cp.sum_squares(energy)
         return energy
 
+    def guard_reserves(self) -> bool:
+        """A battery that starts below its reserve only charges until it is past it, and then stays there."""
+        count = len(self.constraints)
+        for battery, _, discharge, stored in self.flows:
+            if battery.dips_into_reserve(
+                discharge.value * self.size, stored.value * self.size, 1e-4 * self.size
+            ):
+                restored = np.maximum.accumulate(stored.value) >= battery.reserve_kwh / self.size
+                self.constraints.append(stored >= restored * battery.reserve_kwh / self.size)
+                self.constraints.append(~restored @ discharge <= 0)
+        return len(self.constraints) > count
+
     def fix_directions(self) -> bool:
         """Where a battery charges and discharges at once, keep only the way that its charge moves."""
         count = len(self.constraints)
-        for battery, charge, discharge in self.flows:
+        for battery, charge, discharge, _ in self.flows:
             both = np.minimum(charge.value, discharge.value) * (1 - battery.efficiency) > 1e-5
             filling = charge.value * battery.efficiency > discharge.value + 1e-6
             for variable, where in ((discharge, both & filling), (charge, both & ~filling)):
@@ -146,7 +158,7 @@ def plan_centrally(
             raise InputError(
                 f"the central planner found no optimum ({problem.status})", remedy="Use --no-yardsticks."
             )
-        if not (runnable and model.fix_directions()):
+        if not (model.guard_reserves() or (runnable and model.fix_directions())):
             break
     schedules = {
         member: {name: energy.value * size for name, energy in own.items()}

@@ -23,7 +23,7 @@ from protocol.model import Vector
 from protocol.planning import planning_prices
 
 ROUNDS = {"community": 50, "p2p": 200}
-TOLERANCE = 1e-4
+TOLERANCE = {"community": 1e-5, "p2p": 1e-4}
 
 
 @dataclass
@@ -66,12 +66,13 @@ def cast_for(period: Period, max_rounds: int | None = None) -> Cast:
     if period.slots > MAX_STEPS:
         cause = f"the period has {period.slots:,} slots, and one negotiation takes at most {MAX_STEPS:,}"
         raise InputError(cause, remedy="Shorten it with --hours.")
-    rounds = max_rounds or ROUNDS.get(period.community.rules.mechanism, 1)
+    mechanism = period.community.rules.mechanism
+    rounds = max_rounds or ROUNDS[mechanism]
     pace = Pace(
         rebalance_seconds=None,
         steps=period.slots,
         max_rounds=rounds,
-        tolerance=TOLERANCE,
+        tolerance=TOLERANCE[mechanism],
         tilt_per_hour=0.0,  # With the future known, no optimum is better than another.
         round_seconds=40.0 / (rounds + 1),
     )

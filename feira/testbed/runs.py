@@ -117,6 +117,7 @@ def clear(
             measure(period, optimised=yardsticks),
             mechanism=mechanism,
             rebalance=False,
+            known_future=True,
         ),
         began,
     )

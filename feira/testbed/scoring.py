@@ -26,6 +26,7 @@ def score(
     *,
     mechanism: str,
     rebalance: bool,
+    known_future: bool = False,
 ) -> Result:
     times = pd.to_datetime(
         period.start + np.arange(period.slots) * period.calendar.slot_seconds, unit="s", utc=True
@@ -40,7 +41,11 @@ def score(
     summary |= {"rounds": {"mean": round(float(np.mean(rounds)), 2), "max": max(rounds)}, "seconds": 0.0}
     summary |= _costs(period, books, houses, yardsticks)
     summary |= _setting(period, rebalance) | _energy(slots, market) | _grid(period, market, mechanism)
-    summary |= {"dropped": dict(journal.dropped), "warnings": _warnings(period, summary)}
+    summary |= {
+        "known_future": known_future,
+        "dropped": dict(journal.dropped),
+        "warnings": _warnings(period, summary),
+    }
     trades = [(seller, buyer, wh / 1000) for (seller, buyer), wh in sorted(journal.traded_wh.items())]
     return Result(
         summary,

@@ -64,15 +64,38 @@ class Battery(Device):
         return Terms(linear, np.zeros(3 * steps), lower.ravel(), upper.ravel())
 
     def tightened(self, values: Vector, terms: Terms, tolerance: float) -> Terms | None:
+        charged, discharged, stored = values.reshape(3, -1)
+        steps = len(stored)
         # At negative prices the convex model burns energy by charging and discharging at once.
-        charged, discharged, _ = values.reshape(3, -1)
         both = np.minimum(charged, discharged) * (1 - self.efficiency) > tolerance
-        if not both.any():
+        # And what a battery that began below its reserve has made up, it may not spend again.
+        dips = terms.lower[2 * steps] < self.reserve_kwh and self.dips_into_reserve(
+            discharged, stored, 10 * tolerance
+        )
+        if not (dips or both.any()):
             return None
+        lower, upper = terms.lower.reshape(4, -1).copy(), terms.upper.reshape(4, -1).copy()
         filling = charged * self.one_way > discharged / self.one_way + tolerance
-        upper = terms.upper.reshape(4, -1).copy()
         upper[0, both & ~filling] = upper[1, both & filling] = 0.0
-        return terms._replace(upper=upper.ravel())
+        if dips and not both.any():
+            restored = np.maximum.accumulate(stored) >= self.reserve_kwh + 10 * tolerance
+            upper[1, ~restored], lower[2, restored] = 0.0, self.reserve_kwh
+        return terms._replace(lower=lower.ravel(), upper=upper.ravel())
+
+    def dips_into_reserve(self, discharged: Vector, stored: Vector, tolerance: float) -> bool:
+        return bool(((discharged > tolerance) & (stored < self.reserve_kwh - tolerance)).any())
+
+    def polished(self, values: Vector, outlook: Outlook) -> Vector:
+        steps, first, one_way = len(outlook.hours), outlook.stored_kwh[self.name], self.one_way
+        most = self.power_kw * outlook.hours
+        energy = np.minimum(np.maximum(values[:steps] - values[steps : 2 * steps], -most), most)
+        if not self.reserve_kwh <= first <= self.capacity_kwh:
+            return self.runnable(energy, outlook)
+        # Holding the charge within its bounds never makes a step larger, so the power limit still holds.
+        stored = np.concatenate([[first], np.minimum(energy * one_way, energy / one_way)]).cumsum()
+        stored = np.minimum(np.maximum(stored, self.reserve_kwh), self.capacity_kwh)
+        change = stored[1:] - stored[:-1]
+        return np.maximum(change / one_way, change * one_way)
 
     def reach(self, outlook: Outlook) -> tuple[Vector, Vector]:
         most = np.minimum(self.power_kw * outlook.hours, self.capacity_kwh / self.one_way)

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 from scipy import sparse
 
 from protocol.model import Model, Vector
@@ -82,9 +83,13 @@ class Device(Model):
         return {}
 
     def runnable(self, energy: Vector, outlook: Outlook) -> Vector:
-        """The nearest schedule that the device can really run. A solver is only nearly exact."""
+        """What the device would really do if asked for a schedule."""
         least, most = self.reach(outlook)
-        return energy.clip(least, most)
+        return np.minimum(np.maximum(energy, least), most)
+
+    def polished(self, values: Vector, outlook: Outlook) -> Vector:
+        """The energy of a solver's variables, made exactly runnable. A solver is only nearly exact."""
+        return self.runnable(values, outlook)
 
     def tightened(self, values: Vector, terms: Terms, tolerance: float) -> Terms | None:
         """If the convex model's solution is not physical, terms that forbid it."""
