@@ -47,7 +47,8 @@ _CLOCK = (
 )
 _OFFSET = (
     rf"(?: ?\(?(?P<zone>{'|'.join(_ZONES)})?"
-    r"(?:(?P<sign>[-+−])(?P<offset_hour>00?)(?::?(?P<offset_minute>00))?)?\)?(?: ?\[[\w/+-]+\]| [a-z]{3,4}| \([a-z ]{8,}\))?)"
+    r"(?:(?P<sign>[-+−])(?P<offset_hour>00?)(?::?(?P<offset_minute>00))?)?\)?"
+    r"(?: ?\[[\w/+-]+\]| [a-z]{3,4}| \([a-z ]{8,}\))?)"
 )
 _WEEKDAY = r"(?:[^\W\d_]{2,10}(?:-feira)?\.?,? )??"
 _PATTERNS = [
@@ -110,7 +111,11 @@ class Stamps:
         # Days that follow each other in one order lie a month or a year apart in the others.
         steps = {order: np.diff(np.unique(days[order])) for order in orders}
         runs = {order: np.count_nonzero(steps[order] == 1) for order in orders}
-        orders = [order for order in orders if runs[order] == max(runs.values())]
+        # With one row for each date, 01/01, 01/02 and 01/03 may as well be the firsts of three months.
+        monthly = len(steps[orders[0]]) + 1 == np.count_nonzero(is_open) and any(
+            (part[is_open] == 1).all() for part in (self.first, self.second)
+        )
+        orders = [order for order in orders if monthly or runs[order] == max(runs.values())]
         if len(orders) > 1 and "ymd" in orders:
             orders.remove("ymd")  # Rare with two-digit years, so taken only on evidence.
         return orders[:1] if all((days[order] == days[orders[0]]).all() for order in orders) else orders

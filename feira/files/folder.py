@@ -105,7 +105,8 @@ def _meter_files(folder: Path, warn: Callable[[str], None]) -> list[Path]:
         raise InputError("there is no such folder", file=folder, remedy="Check its name.")
     files = []
     for path in sorted(folder.iterdir(), key=lambda path: path.name):
-        if path.name.startswith((".", "~$")) or not path.is_file():
+        results = path.name == "slots.csv" and (folder / "summary.json").exists()  # Of a run made here.
+        if results or path.name.startswith((".", "~$")) or not path.is_file():
             continue
         about = plain(path.stem) in ("readme", "leiame", "leia-me", "notes", "license", "sources")
         if path.suffix.lower() in METER_SUFFIXES | UNREADABLE_SUFFIXES and not about:

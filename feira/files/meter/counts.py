@@ -66,10 +66,14 @@ def differences(track: Track, moments: Seconds, counts: Floats, inquiry: Inquiry
     power = (energy / seconds)[energy > 0]
     high = float(np.quantile(power, 0.9, method="lower")) if len(power) else 0.0
     resets = (energy < 0) | (energy > 1000 * high * np.maximum(seconds, 3600))
+    if (energy < 0).sum() > len(energy) / 2:
+        raise inquiry.ask(f"{name} mostly falls, so it is no running count", "readings", "interval")
     if resets.any():
         # A count that restarted from zero shows what was used since; a new meter's count shows nothing.
         restarted = (counts[1:] < counts[:-1] / 2) & (counts[1:] <= 3 * high * seconds)
         energy = np.where(restarted, counts[1:], np.where(resets, np.nan, energy))
+        if np.isnan(energy).all():
+            raise inquiry.error(f"{name} has no two readings between resets", "Give a longer period.")
         inquiry.resets += int(resets.sum())
         inquiry.warn(
             f"{name} has {counted(resets.sum(), 'meter reset')}, the first by "

@@ -25,7 +25,6 @@ class MeterData:
     intervals: int
     channels: dict[str, Channel]  # By role: import, export, load, pv.
     parts: dict[str, list[Measured]]
-    listed: Channel  # Has a value wherever the file has any.
     zone: tzinfo | None
     zone_known: bool  # If not, `zone` only stands for the changes of the clocks that the file shows.
     gaps: int
@@ -61,12 +60,15 @@ class MeterData:
         return min(float(channel.covered(edges)[0]) for channel in self.channels.values()) / (end - start)
 
     def longest_gap(self, start: int, end: int) -> tuple[int, int]:
-        """The start and the seconds of the longest stretch without values within a span."""
-        first, last = (np.clip(side, start, end) for side in self.listed.holes)
-        if not len(first):
-            return start, 0
-        longest = (last - first).argmax()
-        return int(first[longest]), int(last[longest] - first[longest])
+        """The start and seconds of a span's longest stretch in which some direction has no values."""
+        longest = (start, 0)
+        for channel in self.channels.values():
+            known = ~np.isnan(channel.kwh)
+            firsts = np.append(start, channel.ends[known]).clip(start, end)
+            seconds = np.append(channel.starts[known], end).clip(start, end) - firsts
+            if seconds.max() > longest[1]:
+                longest = (int(firsts[seconds.argmax()]), int(seconds.max()))
+        return longest
 
     def total(self, role: str) -> float | None:
         """The measured kWh of import, export, load or pv; None if the file does not have it."""

@@ -5,6 +5,7 @@ from datetime import timedelta, timezone
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from feira.files.dates import ABSENT
 from feira.files.grid import grids_of, read_content
@@ -20,6 +21,8 @@ from feira.files.zones import DAY, find_zone
 
 MAX_YEARS = 50
 NO_OPTIONS = MeterOptions()
+
+Mask = NDArray[np.bool_]
 
 
 def read_meter(
@@ -55,7 +58,6 @@ def read_meter(
         intervals=len(listed.kwh),
         channels=channels,
         parts=parts,
-        listed=listed,
         zone=inquiry.zone,
         zone_known=zone_known,
         gaps=gaps,
@@ -130,20 +132,17 @@ def _account_for_gaps(
     edges = np.append(listed.starts, listed.ends[-1])
     for role, channel in list(channels.items()) if len(channels) > 1 else []:
         absent = known & (channel.covered(edges) < 0.5)
-        if not absent.any():
-            continue
-        text = f"{ROLES[role]} has no value in {counted(np.count_nonzero(absent), 'interval')}"
-        text += f", the first at {inquiry.when(listed.starts[absent][0])}."
-        # Many files write no zeros: solar is blank at night, and import while the home exports.
-        if not (channel.kwh == 0).any() and (role != "load" and absent.mean() > 0.05):
+        zero = _meant_as_zero(role, channel, absent, known)
+        for chosen, outcome in ((zero, "These count as zero."), (absent & ~zero, filling)):
+            if chosen.any():
+                text = f"{ROLES[role]} has no value in {counted(chosen.sum(), 'interval')}, the first at "
+                inquiry.warn(f"{text}{inquiry.when(listed.starts[chosen][0])}. {outcome}")
+        if zero.any():
             channels[role] = added(
-                [channel, Channel(listed.starts, listed.ends, np.where(known, 0.0, np.nan))]
+                [channel, Channel(listed.starts[zero], listed.ends[zero], np.zeros(zero.sum()))]
             )
-            inquiry.warn(f"{text} It is never written as zero, so these count as zero.")
-        else:
-            gaps += int(np.count_nonzero(np.diff(absent.astype(int), prepend=0) == 1))
-            missing += int(np.count_nonzero(absent))
-            inquiry.warn(f"{text} {filling}")
+        gaps += int(np.count_nonzero(np.diff((absent & ~zero).astype(int), prepend=0) == 1))
+        missing += int(np.count_nonzero(absent & ~zero))
     if (count := inquiry.long_steps[0]) and step < DAY:
         gaps += count
         missing += int(np.maximum(np.rint((listed.ends - listed.starts) / step) - 1, 0).sum())
@@ -152,3 +151,11 @@ def _account_for_gaps(
             "The meter went on counting, so the energy was spread evenly over each."
         )
     return gaps, missing
+
+
+def _meant_as_zero(role: str, channel: Channel, absent: Mask, known: Mask) -> Mask:
+    """Many files write no zeros: solar is blank at night. And there is none before the panels went up."""
+    if role != "load" and absent.mean() > 0.05 and not (channel.kwh == 0).any():
+        return absent
+    before_first = np.cumsum(known & ~absent) == 0
+    return np.asarray(absent & before_first & (role in ("export", "pv")))

@@ -56,14 +56,14 @@ def stamps_are_ends(times: Times, step: int, inquiry: Inquiry) -> bool:
         if first % DAY and local[0] % DAY in (0, step):
             first, last = (int(time) for time in local)
     # Downloads cover whole days, so one that opens an interval after midnight is stamped with ends.
-    if first % DAY != step or last % DAY == DAY - step:
+    if first % DAY == 0 or last % DAY == DAY - step:
         return False
-    ends = last % DAY == 0 or last - first >= DAY
-    text = f"The first time is {duration(step)} after midnight. Times were taken as the "
-    inquiry.assume(
-        text + f"{'ends' if ends else 'starts'} of their intervals.", "stamps", "start" if ends else "end"
-    )
-    return ends
+    if first % DAY == step and (last % DAY == 0 or last - first >= DAY):
+        text = f"The first time is {duration(step)} after midnight, so times were taken as ends of intervals."
+        inquiry.assume(text, "stamps", "start")
+        return True
+    inquiry.assume("The file does not say so, but times were taken as starts of intervals.", "stamps", "end")
+    return False
 
 
 def reading_zone(tracks: list[Track], step: int, ends: bool, inquiry: Inquiry) -> tzinfo:

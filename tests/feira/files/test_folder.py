@@ -1,3 +1,4 @@
+import json
 import tomllib
 from datetime import datetime, timedelta
 
@@ -63,3 +64,17 @@ def test_files_that_share_no_period_are_named(street, tmp_path):
 def test_an_empty_folder_is_refused(tmp_path):
     with pytest.raises(InputError, match="no meter files"):
         community_from_folder(tmp_path, tmp_path / "out", **TERMS)
+
+
+def test_from_a_folder_to_an_answer(tmp_path, run_feira):
+    write_meter(tmp_path / "street" / "ana.csv", "time,import_kwh")
+    write_meter(tmp_path / "street" / "rui.csv", "Data,Injeção (kWh)", start="2024-06-02")
+    terms = [text for name, value in TERMS.items() for text in (f"--{name}", value)]
+    quick = ["--broker", "memory", "--no-yardsticks", "--json"]
+    done = run_feira("simulate", "street", "--out", "out", *terms, *quick, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    summary = json.loads(done.stdout)
+    energy = sum(1 + n * 7 % 5 for n in range(24, 48)), sum(1 + n * 7 % 5 for n in range(24))
+    assert (summary["slots"], list(summary["bills"])) == (24, ["ana", "rui"])
+    assert summary["cost"]["alone"] == pytest.approx(0.3 * energy[0] - 0.05 * energy[1])
+    assert (tmp_path / "out" / "community.toml").is_file()

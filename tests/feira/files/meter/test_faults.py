@@ -58,6 +58,22 @@ def test_solar_that_is_blank_at_night_is_zero(read):
     assert warned(data, "count as zero")
 
 
+def test_no_export_is_invented_for_the_time_before_the_panels(read):
+    exports = [""] * 24 + [int(hour == 12) for hour in range(24)]
+    data = read(["time,import_kwh,export_kwh", *rows(f"1,{value}" for value in exports)])
+    assert (data.gaps, hourly(data)[1].sum()) == (0, 1)
+
+
+def test_a_hole_in_one_column_is_a_gap(read):
+    data = read(["timestamp,load_kwh,pv_kwh", *rows(f"{1 if hour < 18 else ''},0" for hour in range(24))])
+    assert data.longest_gap(data.start, data.end) == (data.start + 18 * 3600, 6 * 3600)
+
+
+def test_the_firsts_of_months_are_not_taken_for_days(read):
+    with pytest.raises(OpenQuestion, match="--date-order"):
+        read(["date,import_kwh", "01/01/2024,300", "01/02/2024,280", "01/03/2024,290"])
+
+
 def test_duplicates_count_once_and_the_later_value_wins(read):
     lines = rows(PATTERN)
     data = read(["time,import_kwh", *lines, lines[3], lines[4].partition(",")[0] + ",9"])
@@ -86,6 +102,11 @@ def test_a_count_that_restarts_every_day(read):
     assert read(["time,Yield today (kWh)", *rows(counts)]).total("pv") == 46
     assert "readings" in read(["time,Yield (kWh)", *rows(counts)]).assumed
     assert read(["time,Yield (kWh)", *rows(counts)], readings="cumulative").total("pv") == 46
+
+
+def test_falling_values_are_no_running_count(read):
+    with pytest.raises(OpenQuestion, match="--readings interval"):
+        read(["time,import_kwh", *rows([5, 4])], readings="cumulative")
 
 
 def test_a_count_goes_on_through_missing_readings(read):
@@ -130,6 +151,19 @@ def test_each_way_of_numbering_a_short_or_long_day(read, day, labels):
     data = read(["Fecha;Hora;Consumo kWh", *lines], timezone="Europe/Madrid")
     assert data.summary()["start"][11:16] == data.summary()["end"][11:16] == "00:00"
     assert (data.gaps, data.duplicates, hourly(data)[0].tolist()) == (0, 0, values)
+
+
+@pytest.mark.parametrize("skipped", ["", "0"])
+def test_a_row_for_each_day_has_a_column_for_the_hour_that_never_was(read, skipped):
+    days = {"30/03/2024": PATTERN, "31/03/2024": [*PATTERN[:2], skipped, *PATTERN[3:]], "01/04/2024": PATTERN}
+    header = ",".join(["Giorno", *(f"{hour:02}:00-{hour + 1:02}:00" for hour in range(24))])
+    lines = [",".join([day, *map(str, values)]) for day, values in days.items()]
+    data = read([header, *lines], timezone="Europe/Rome")
+    assert (data.gaps, hourly(data)[0].tolist()) == (0, PATTERN + PATTERN[:2] + PATTERN[3:] + PATTERN)
+
+
+def test_times_that_cover_no_whole_day_are_said_to_be_taken_as_starts(read):
+    assert read(["time,import_kwh", *rows(PATTERN, "2024-06-01 09:00")]).assumed == {"stamps"}
 
 
 def test_a_file_without_summer_time_keeps_load_and_solar_together(read):
@@ -225,7 +259,10 @@ def test_a_footer_without_a_date_is_left_out_and_reported(read):
         (["timestamp,load_kwh"], "no rows"),
         (["name,price", "a,1"], "no column holds dates"),
         (["time,Gas (m³),Cost", *rows(["1,2"] * 3)], "no column holds electrical energy"),
-        (["date,time,kWh", *(f"2024-06-01,{n} o'clock,{n % 3}" for n in range(24))], "not a time of day"),
+        (
+            ["date,time,kWh", *(f"2024-06-0{1 + n // 24},{n % 24} o'clock,{n % 5}" for n in range(48))],
+            "not a time of day",
+        ),
         (["timestamp,load_kwh", *rows([1])], "interval is unknown"),
     ],
 )

@@ -315,7 +315,8 @@ LAYOUTS = {
     ),
     "settlement periods": ("Settlement Date,Settlement Period,Import kWh", "{s:%d-%b-%y},{h},{i}", "import"),
     "french open data": (
-        "Identifiant PRM;Date de début;Date de fin;Grandeur physique;Grandeur métier;Unité;Horodate;Valeur;Pas",
+        "Identifiant PRM;Date de début;Date de fin;Grandeur physique;"
+        "Grandeur métier;Unité;Horodate;Valeur;Pas",
         "0912;2024-06-13 00:00:00;2024-06-16 00:00:00;PA;CONS;W;{e:%F %T};{i_wh};PT60M",
         "import",
     ),
