@@ -124,9 +124,9 @@ class Desk:
             self._fail(error)
             held.deadline = now + self.charter.pace.grace_seconds
             return []
-        if self.error:
+        if self.error and settlement:  # A slot that had nothing new says nothing about the disk.
             log.warning("settlement goes on")
-        self.error = None
+            self.error = None
         del self.open[slot]
         if len(self.open) < 10:
             self._set_alarm()

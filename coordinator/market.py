@@ -16,8 +16,8 @@ from protocol.messages import Announcement, Filing, FromMember, Message, Proposa
 from protocol.model import Vector
 from protocol.signing import Signer
 
-# A healthy network causes these, so they are counted and flag nobody.
-_HARMLESS = ("stale", "replayed", "busy")
+# A healthy network causes these, or a change of mechanism, so they are counted and flag nobody.
+_HARMLESS = ("stale", "replayed", "busy", "unexpected")
 # Anyone can forge a message in a member's name, so that alone must not cost the member its turn.
 _EXCLUDING = ("malformed", "non-finite", "beyond its connection", "flooding")
 _LEAST_WEIGHT = 1e-9  # Prices move by the inverse of the weights, and would overflow.
