@@ -25,6 +25,7 @@ def main() -> None:
     views = Views(next(snapshots), history, settings.secret)
     router = dashboard_router(views, refresh_seconds=settings.refresh_seconds, generated=settings.generated)
     app = create_app(settings.secret, dashboard=router, key_of=views.key_of)
+    app.state.ledger = settings.ledger
     try:
         with serve(app, host=settings.host, port=settings.port) as address:
             print(json.dumps({"port": urlsplit(address).port}), flush=True)
