@@ -96,8 +96,8 @@ def _show(invitation: "Invitation", out: Path | None, as_json: bool) -> None:
         code, file = (None, str(out)) if out else (invitation.code(), None)
         print_json({"member": member, "invitation": code, "file": file, "expires": expires.isoformat()})
         return
-    what = f"{out} privately to {member}, who runs" if out else f"this privately to {member}, to run"
-    print(f"Send {what} on the node. It works once, until {expires:%Y-%m-%d %H:%M} UTC.\n")
+    print(f"Send {out or 'this'} to {member}, privately. It works once, until {expires:%Y-%m-%d %H:%M} UTC.")
+    print("On the node, run:\n")
     print(f"feira join {shlex.quote(out.name) if out else invitation.code()}")
 
 

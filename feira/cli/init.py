@@ -62,11 +62,10 @@ def command(
         )
     except ValidationError as error:
         first = error.errors()[0]
-        key = {("dashboard", "port"): "dashboard-port", ("tariff",): "sell"}.get(
-            first["loc"], first["loc"][-1]
-        )  # type: ignore[arg-type]
+        place = "-".join(map(str, first["loc"])).replace("_", "-")
+        option = "sell" if place == "tariff" else place.removeprefix("tariff-").removeprefix("broker-")
         reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        raise InputError(f"--{str(key).replace('_', '-')}: {reason}") from None
+        raise InputError(f"--{option}: {reason}") from None
     made = found(folder, file, speed=speed)
 
     given = {"timezone": timezone, "currency": currency, "buy": buy, "sell": sell}
