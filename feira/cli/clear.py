@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from feira.cli import runs
+from feira.cli import runs, worker
 from feira.cli.terminal import JsonFlag, progress
 
 
@@ -21,6 +21,9 @@ def command(
     no_yardsticks: runs.NoYardsticksFlag = False,
     language: runs.LanguageOption = "en",
     json: JsonFlag = False,
+    workers: worker.WorkersOption = None,
+    remote: worker.RemoteFlag = False,
+    wait: worker.WaitOption = worker.WAIT_SECONDS,
 ) -> None:
     """Negotiate a whole period once, on known data, and settle it.
 
@@ -40,5 +43,6 @@ def command(
             mechanism=mechanism,
             broker=broker,
             yardsticks=not no_yardsticks,
+            workers=worker.workers_from(workers, remote, wait),
         )
     runs.finish(result, out, language, json)

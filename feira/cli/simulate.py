@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from feira.cli import meter, runs
+from feira.cli import meter, runs, worker
 from feira.cli.terminal import JsonFlag, progress, warn
 from protocol.errors import InputError
 
@@ -31,6 +31,9 @@ def command(
     force: runs.ForceFlag = False,
     language: runs.LanguageOption = "en",
     json: JsonFlag = False,
+    workers: worker.WorkersOption = None,
+    remote: worker.RemoteFlag = False,
+    wait: worker.WaitOption = worker.WAIT_SECONDS,
     buy: Annotated[float | None, _for_folders("--buy", "The utility's price for a kWh.")] = None,
     sell: Annotated[float | None, _for_folders("--sell", "What it pays for an exported kWh.")] = None,
     timezone: Annotated[str | None, _for_folders("--timezone", "Such as Europe/Lisbon.")] = None,
@@ -96,5 +99,6 @@ def command(
                 seed=seed,
                 ledger=ledger,
                 progress=advance,
+                workers=worker.workers_from(workers, remote, wait),
             )
     runs.finish(result, out, language, json)

@@ -18,24 +18,34 @@ from protocol.signing import Signer
 class Cast:
     charter: Charter
     coordinator: Signer
-    signers: dict[str, Signer]
+    signers: dict[str, Signer]  # Of the members that this process holds.
 
 
 def make_cast(community: Community, pace: Pace) -> Cast:
     coordinator, signers = Signer.generate(), {member.id: Signer.generate() for member in community.members}
-    charter = Charter(
+    keys = {name: signer.public_key for name, signer in signers.items()}
+    charter = make_charter(community, pace, run_name(community), coordinator.public_key, keys)
+    return Cast(charter, coordinator, signers)
+
+
+def run_name(community: Community) -> str:
+    """Runs that share a broker must not hear each other."""
+    return f"{community.rules.name[:80].strip()}-{secrets.token_hex(4)}"
+
+
+def make_charter(
+    community: Community, pace: Pace, run: str, coordinator_key: str, keys: dict[str, str]
+) -> Charter:
+    return Charter(
         **dict(community.rules),
-        # Runs that share a broker must not hear each other.
-        id=f"{community.rules.name[:80].strip()}-{secrets.token_hex(4)}",
-        coordinator_key=coordinator.public_key,
+        id=run,
+        coordinator_key=coordinator_key,
         pace=pace,
         members=tuple(
-            public.Member(id=m.id, key=signers[m.id].public_key, connection_kw=m.connection_kw)
-            for m in community.members
+            public.Member(id=m.id, key=keys[m.id], connection_kw=m.connection_kw) for m in community.members
         ),
         links=_links(community) if community.rules.mechanism == "p2p" else (),
     )
-    return Cast(charter, coordinator, signers)
 
 
 def _links(community: Community) -> tuple[Link, ...]:

@@ -1,7 +1,9 @@
 """One negotiation over a whole period, on known data. The plan is then run, and settled like any other."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,10 +11,13 @@ from coordinator.negotiation import Negotiation, contracts
 from coordinator.settlement import Terms, settle
 from feira.testbed.cast import Cast, make_agent, make_cast
 from feira.testbed.house import House
+from feira.testbed.job import Task
 from feira.testbed.journal import Journal
 from feira.testbed.period import Period
-from feira.testbed.world import Loss, World, open_broker
+from feira.testbed.workers import Workers, open_world
+from feira.testbed.world import Loss, World
 from node.agent import Agent
+from node.deals import Positions
 from node.devices import Outlook
 from node.peers import PeerTrader
 from protocol.amounts import to_micro
@@ -21,6 +26,7 @@ from protocol.errors import InputError
 from protocol.evidence import Reading, Trade
 from protocol.model import Vector
 from protocol.planning import planning_prices
+from protocol.signing import Signer
 
 ROUNDS = {"community": 50, "p2p": 200}
 TOLERANCE = {"community": 1e-5, "p2p": 1e-4}
@@ -34,6 +40,14 @@ class Agreement:
     schedules: dict[str, dict[str, Vector]]  # By member and device.
     price: Vector | None
     trades: dict[int, list[Trade]]  # By slot.
+
+
+class Outcome(NamedTuple):
+    """Where a negotiation left one member. The last two are for p2p."""
+
+    energy: dict[str, Vector]
+    residuals: list[float]
+    positions: list[Positions]  # By slot.
 
 
 class Foresight:
@@ -63,12 +77,16 @@ class Chair:
 
 
 def cast_for(period: Period, max_rounds: int | None = None) -> Cast:
+    return make_cast(period.community, _pace_for(period, max_rounds))
+
+
+def _pace_for(period: Period, max_rounds: int | None) -> Pace:
     if period.slots > MAX_STEPS:
         cause = f"the period has {period.slots:,} slots, and one negotiation takes at most {MAX_STEPS:,}"
         raise InputError(cause, remedy="Shorten it with --hours.")
     mechanism = period.community.rules.mechanism
     rounds = max_rounds or ROUNDS[mechanism]
-    pace = Pace(
+    return Pace(
         rebalance_seconds=None,
         steps=period.slots,
         max_rounds=rounds,
@@ -76,39 +94,56 @@ def cast_for(period: Period, max_rounds: int | None = None) -> Cast:
         tilt_per_hour=0.0,  # With the future known, no optimum is better than another.
         round_seconds=40.0 / (rounds + 1),
     )
-    return make_cast(period.community, pace)
 
 
 async def negotiate(
-    period: Period, journal: Journal, broker: str, *, max_rounds: int | None = None, lose: Loss | None = None
+    period: Period,
+    journal: Journal,
+    broker: str,
+    *,
+    max_rounds: int | None = None,
+    lose: Loss | None = None,
+    workers: Workers | None = None,
 ) -> Agreement:
-    cast = cast_for(period, max_rounds)
-    charter, agents = cast.charter, {}
-    for member in period.community.members:
-        agents[member.id], house = make_agent(charter, cast.signers[member.id], member, period)
-        agents[member.id].household.forecaster = Foresight(house.data)
-    chair = Chair(cast, journal)
-    async with open_broker(broker, len(agents) + 1) as connect:
-        world = World(connect, period.start)
-        world.lose = lose
-        try:
-            if charter.mechanism == "community":
-                await world.add(None, chair)
-            for name, agent in agents.items():
-                await world.add(name, agent)
-            await world.run_until(
-                period.start + charter.pace.negotiation_seconds + charter.pace.round_seconds
-            )
-            journal.dropped = world.dropped
-        finally:
-            await world.close()
-    plans = {name: agent.household.plan for name, agent in agents.items()}
-    schedules = {name: plan.energy for name, plan in plans.items() if plan}
+    task = Task(command="clear", pace=_pace_for(period, max_rounds), now=period.start)
+    async with open_world(period, task, broker, workers) as (cast, world):
+        charter, chair, world.lose = cast.charter, Chair(cast, journal), lose
+        if charter.mechanism == "community":
+            await world.add(None, chair)
+        outcomes, journal.dropped = await negotiate_share(period, charter, cast.signers, world)
+    schedules = {
+        name: {device: np.asarray(kwh) for device, kwh in outcome.energy.items()}
+        for name, outcome in outcomes.items()
+    }
     if charter.mechanism == "p2p":
-        journal.peers_negotiated(period.start, agents.values())
-        return Agreement(charter, schedules, None, _peer_trades(period, agents))
+        journal.peers_negotiated(period.start, [outcome.residuals for outcome in outcomes.values()])
+        return Agreement(charter, schedules, None, _peer_trades(period, charter, outcomes))
     assert chair.floor.prospect
     return Agreement(charter, schedules, chair.floor.prospect.price, {})
+
+
+async def negotiate_share(
+    period: Period, charter: Charter, signers: dict[str, Signer], world: World
+) -> tuple[dict[str, Outcome], Counter[str]]:
+    """Run the members whose keys we hold. Returns every member's outcome, and all dropped messages."""
+    members, agents = period.community.members, {}
+    for member in (member for member in members if member.id in signers):
+        agents[member.id], house = make_agent(charter, signers[member.id], member, period)
+        agents[member.id].household.forecaster = Foresight(house.data)
+        await world.add(member.id, agents[member.id])
+    await world.run_until(period.start + charter.pace.negotiation_seconds + charter.pace.round_seconds)
+    own = {name: _outcome(agent, period.slots) for name, agent in agents.items()}
+    given = {name: outcome for part in await world.exchange(own) for name, outcome in part.items()}
+    dropped: Counter[str] = sum(map(Counter, await world.exchange(world.dropped)), Counter())
+    return {member.id: Outcome(*given[member.id]) for member in members}, dropped
+
+
+def _outcome(agent: Agent, slots: int) -> Outcome:
+    plan, trader = agent.household.plan, agent.trader
+    energy = plan.energy if plan else {}
+    if isinstance(trader, PeerTrader):
+        return Outcome(energy, trader.residuals, [trader.positions(index) for index in range(slots)])
+    return Outcome(energy, [], [])
 
 
 def decide_centrally(period: Period) -> Agreement:
@@ -160,13 +195,12 @@ def deliver(period: Period, journal: Journal, agreement: Agreement) -> dict[str,
     return houses
 
 
-def _peer_trades(period: Period, agents: dict[str, Agent]) -> dict[int, list[Trade]]:
+def _peer_trades(period: Period, charter: Charter, outcomes: dict[str, Outcome]) -> dict[int, list[Trade]]:
     """What each pair would sign for in each slot."""
-    traders = {name: agent.trader for name, agent in agents.items() if isinstance(agent.trader, PeerTrader)}
     trades: dict[int, list[Trade]] = {}
     for index, slot in enumerate(range(period.start, period.end, period.calendar.slot_seconds)):
-        positions = {name: trader.positions(index) for name, trader in traders.items()}
-        terms, trades[slot] = Terms.of(next(iter(agents.values())).charter, slot, None), []
+        positions = {name: outcome.positions[index] for name, outcome in outcomes.items()}
+        terms, trades[slot] = Terms.of(charter, slot, None), []
         for seller, own in positions.items() if terms.sell <= terms.buy - terms.fee else ():
             for buyer, (kwh, price) in own.items():
                 wh = math.floor(min(-kwh, positions[buyer].get(seller, (0.0, 0.0))[0]) * 1000)

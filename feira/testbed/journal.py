@@ -1,15 +1,12 @@
 """What the testbed notes while a market runs."""
 
 from collections import Counter
-from collections.abc import Iterable
 
 import numpy as np
 
 from coordinator.floor import Prospect
 from coordinator.settlement import Entry, Settlement
 from feira.testbed.period import Period
-from node.agent import Agent
-from node.peers import PeerTrader
 from protocol.amounts import MICRO
 from protocol.model import Vector
 
@@ -35,9 +32,8 @@ class Journal:
             if abs(scarcity[0]) > abs(self.scarcity[column]):
                 self.scarcity[column] = scarcity[0]
 
-    def peers_negotiated(self, slot: int, agents: Iterable[Agent]) -> None:
-        """The slowest link counts."""
-        histories = [agent.trader.residuals for agent in agents if isinstance(agent.trader, PeerTrader)]
+    def peers_negotiated(self, slot: int, histories: list[list[float]]) -> None:
+        """Given each node's residuals. The slowest link counts."""
         rounds = range(max(map(len, histories), default=0))
         self._note_rounds(self._column(slot), [max(h[k] for h in histories if k < len(h)) for k in rounds])
 

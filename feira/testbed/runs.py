@@ -17,6 +17,7 @@ from feira.testbed.period import Period, choose_period
 from feira.testbed.result import Result
 from feira.testbed.scoring import score
 from feira.testbed.simulation import Simulation, open_simulation
+from feira.testbed.workers import Workers
 from feira.testbed.yardsticks import Yardsticks, measure
 from protocol.errors import InputError
 
@@ -36,6 +37,7 @@ def simulate(
     seed: int = 0,
     ledger: str | Path | None = None,
     progress: Progress | None = None,
+    workers: Workers | None = None,
 ) -> Result:
     """Replay a period slot by slot. Data before `start` is the nodes' history.
 
@@ -46,7 +48,13 @@ def simulate(
         community.changed(mechanism=mechanism) if mechanism else community, start=start, days=days
     )
     simulation = replay(
-        period, broker=broker, rebalance=rebalance, seed=seed, ledger=ledger, progress=progress
+        period,
+        broker=broker,
+        rebalance=rebalance,
+        seed=seed,
+        ledger=ledger,
+        progress=progress,
+        workers=workers,
     )
     return timed(result_of(simulation, measure(period, optimised=yardsticks)), began)
 
@@ -59,9 +67,12 @@ def replay(
     seed: int,
     ledger: str | Path | None = None,
     progress: Progress | None = None,
+    workers: Workers | None = None,
 ) -> Simulation:
     async def run(path: Path) -> Simulation:
-        async with open_simulation(period, path, broker=broker, rebalance=rebalance, seed=seed) as simulation:
+        async with open_simulation(
+            period, path, broker=broker, rebalance=rebalance, seed=seed, workers=workers
+        ) as simulation:
             while simulation.slots_done < period.slots:
                 await simulation.step()
                 if progress:
@@ -93,6 +104,7 @@ def clear(
     mechanism: str | None = None,
     broker: str = "memory",
     yardsticks: bool = True,
+    workers: Workers | None = None,
 ) -> Result:
     """One negotiation over a whole period, on known data: `community`, `p2p`, or the `central` planner."""
     began, mechanism = time.perf_counter(), mechanism or community.rules.mechanism
@@ -101,13 +113,15 @@ def clear(
         raise InputError(
             cause, remedy="Choose community, p2p or central with --mechanism; an auction needs simulate."
         )
+    if workers and mechanism == "central":
+        raise InputError("the central planner has no nodes to spread", remedy="Leave --workers out.")
     community = community.changed(mechanism="community" if mechanism == "central" else mechanism)
     period = choose_period(community, start=start, hours=hours, whole_slots=True)
     journal = Journal(period)
     if mechanism == "central":
         agreement = clearing.decide_centrally(period)
     else:
-        agreement = run_to_end(clearing.negotiate(period, journal, broker))
+        agreement = run_to_end(clearing.negotiate(period, journal, broker, workers=workers))
     houses = clearing.deliver(period, journal, agreement)
     return timed(
         score(

@@ -4,9 +4,10 @@ deadlines cost no waiting, and a run gives the same result on any link."""
 import asyncio
 import math
 from collections import Counter
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
+from typing import Any
 
 from broker.embedded import embedded_broker
 from broker.link import Link, Payload
@@ -20,6 +21,13 @@ from protocol.signing import SIGNATURE_LENGTH
 
 STALL_SECONDS = 3.0  # With nothing arriving for this long, what is under way is sent again.
 MOST_STALLS = 20
+
+
+def stalled() -> InputError:
+    return InputError(
+        "the broker has stopped passing messages on", remedy="Check that it is running, and its access list."
+    )
+
 
 Connect = Callable[[list[str]], Link]
 Name = str | None  # A member's id, or None for the coordinator.
@@ -91,6 +99,7 @@ class World:
     def __init__(self, connect: Connect, now: float) -> None:
         self.actors: dict[Name, Shell] = {}
         self.lose: Loss | None = None
+        self.shares = 1  # How many processes hold members.
         self._connect, self._now = connect, now
         self._listeners: dict[Name, asyncio.Task[None]] = {}
         self._under_way: dict[object, _UnderWay] = {}
@@ -106,7 +115,7 @@ class World:
 
     async def add(self, name: Name, party: Party) -> None:
         link = await self._connect(topics.subscriptions(party.charter.id, name)).__aenter__()
-        self.actors[name] = actor = _Actor(self, name, party, link)
+        self.actors[name] = actor = self._actor(name, party, link)
         self._listeners[name] = asyncio.create_task(actor.listen())
         self._listeners[name].add_done_callback(self._stopped)
 
@@ -121,9 +130,17 @@ class World:
     def dropped(self) -> Counter[str]:
         return sum((actor.dropped for actor in self.actors.values()), Counter())
 
+    @property
+    def wake_at(self) -> float:
+        return min((actor.party.wake_at for actor in self.actors.values()), default=math.inf)
+
+    async def exchange(self, value: Any) -> list[Any]:
+        """What each of the run's processes has to give. Here there is one."""
+        return [value]
+
     async def run_until(self, end: float) -> None:
         """Everything that is due before `end`."""
-        while (due := min((actor.party.wake_at for actor in self.actors.values()), default=math.inf)) < end:
+        while (due := self.wake_at) < end:
             self._now = max(self._now, due)
             for actor in self.actors.values():
                 actor.tick()
@@ -141,23 +158,14 @@ class World:
                     await self._quiet.wait()
             stalls = stalls + 1 if arrivals == self._arrivals else 0
             if stalls > MOST_STALLS:
-                raise InputError(
-                    "the broker has stopped passing messages on",
-                    remedy="Check that it is running, and its access list.",
-                )
+                raise stalled()
             for item in self._under_way.values() if stalls else ():
                 item.sender.link.publish(item.topic, item.payload, reliable=True)
         if self._failure:
             raise self._failure
 
     def sent(self, sender: Shell, topic: str, payload: Payload, message: Message) -> None:
-        route = message.route
-        if route[0] == "all":
-            recipients = self.actors.keys() - {None}
-        else:
-            name = None if route[0] == "from" else route[1]
-            recipients = {name} if name in self.actors else set()
-        if recipients:
+        if recipients := self._recipients(message.route):
             self._under_way[_identity(payload)] = _UnderWay(sender, topic, payload, message, recipients)
 
     def loses(self, name: Name, payload: Payload) -> bool:
@@ -175,6 +183,15 @@ class World:
                 del self._under_way[key]
                 if not self._under_way:
                     self._quiet.set()
+
+    def _actor(self, name: Name, party: Party, link: Link) -> Shell:
+        return _Actor(self, name, party, link)
+
+    def _recipients(self, route: Sequence[str]) -> set[Name]:
+        if route[0] == "all":
+            return self.actors.keys() - {None}
+        name = None if route[0] == "from" else route[1]
+        return {name} if name in self.actors else set()
 
     def _stopped(self, listener: asyncio.Task[None]) -> None:
         if not listener.cancelled():
