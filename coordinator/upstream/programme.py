@@ -197,6 +197,7 @@ def _model(matrix: Any, cost: Floats, columns: tuple[Floats, Floats], rows: tupl
         "output_flag": False,
         "presolve": "off",  # It takes longer than the solve, and would discard a warm start.
         "solver": "simplex",
+        "simplex_scale_strategy": 0,  # The callers have scaled it; doing so again doubles the iterations.
         "primal_feasibility_tolerance": SOLVER_TOLERANCE,
         "dual_feasibility_tolerance": SOLVER_TOLERANCE,
         "small_matrix_value": 1e-12,

@@ -28,7 +28,8 @@ def write_tables(study: EquilibriumStudy | ExpansionStudy, folder: Path) -> list
                 for one in regimes or [summary]
                 for name, agent in one["agents"].items()
             ],
-            "equilibria.csv": regimes or [{key: summary[key] for key in vars(study.equilibrium)}],
+            "equilibria.csv": [{"regime": one["regime"]} | one for one in regimes]
+            or [{key: summary[key] for key in vars(study.equilibrium)}],
             "iterations.csv": [{"regime": one["regime"], **row} for one in regimes for row in one["history"]],
             "sweep.csv": [
                 point | {"contracted_mw": _each(point["agents"], "contracted_mw")} for point in points

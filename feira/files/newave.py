@@ -14,7 +14,7 @@ from feira.files.text import quoted
 from protocol.errors import InputError
 from protocol.model import Vector
 
-_YEAR = re.compile(r"^[ \t]*ANO:[ \t]*(\S+)[ \t]*$", re.MULTILINE)
+_YEAR = re.compile(r"^[ \t\xa0]*ANO:[ \t\xa0]*(\S+)[ \t\xa0]*$", re.MULTILINE)
 _NUMBER = re.compile(r"-?\d{0,9}\.\d+")
 _RIGHT_FILE = "Give the listing of marginal costs averaged over load blocks, such as cmarg001-med.out."
 
@@ -33,7 +33,7 @@ def is_listing(text: str) -> bool:
 
 
 def parse_listing(text: str, path: Path) -> Listing:
-    heading, *parts = _YEAR.split(text)
+    heading, *parts = _YEAR.split(text.replace("\xa0", " "))
     if "CUSTO MARGINAL" not in heading:
         raise InputError("this NEWAVE listing is not of marginal costs", file=path, remedy=_RIGHT_FILE)
     line = heading.count("\n") + 1

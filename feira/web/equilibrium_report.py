@@ -95,11 +95,12 @@ def _tariffs(one: Equilibrium, words: Wording) -> Section:
     periods = zip(
         words.about.periods, one.period_tariffs or [], one.period_tariff_intervals or [], strict=True
     )
+    open_ranges = any(map(words.range, one.period_tariff_intervals or []))
     return Section(
         text("Tariff by period"),
-        [text("Period"), text("Tariff ({unit})", unit=words.per_mwh), text("Range")],
-        [[period, words.lang.number(tariff, 2), words.range(span)] for period, tariff, span in periods],
-        text("A range holds the other tariffs that clear with the same average."),
+        [text("Period"), text("Tariff ({unit})", unit=words.per_mwh)],
+        [[period, words.with_range(words.lang.number(tariff, 2), span)] for period, tariff, span in periods],
+        text("A range holds the other tariffs that clear with the same average.") if open_ranges else "",
         detail=True,
     )
 
@@ -166,15 +167,15 @@ def _iterations(regimes: list[LegacyEquilibrium], words: Wording) -> Section:
     text, number, labels = words.lang.text, words.lang.number, _regime_labels(regimes, words.lang)
 
     def chart(key: str, y_title: str) -> charts.Figure:
+        # Regimes often share a path, and one line would hide the others.
+        paths: dict[tuple[float | None, ...], list[str]] = {}
+        for one in regimes:
+            values = (getattr(row, key) for row in one.history)
+            path = tuple(None if value is None else round(value, 6) for value in values)
+            paths.setdefault(path, []).append(str(one.regime))
         series = [
-            # Regimes often share a path; dashes keep the one underneath in sight.
-            Series(
-                text("Regime {regime}", regime=one.regime),
-                [getattr(row, key) for row in one.history],
-                dash=("solid", "dash", "dot")[at % 3],
-                x=[row.iteration for row in one.history],
-            )
-            for at, one in enumerate(regimes)
+            Series(text("Regime {regime}", regime=", ".join(numbers)), path, x=range(1, len(path) + 1))
+            for path, numbers in paths.items()
         ]
         return charts.line([1], series, x_title=text("Iteration"), y_title=y_title)
 
@@ -214,6 +215,7 @@ def _sweep(study: EquilibriumStudy, words: Wording) -> Section:
         ]
         for value, one in study.sweep.items()
     ]
+    open_split = text("At some points the agents' quantities are not unique. summary.json has their ranges.")
     x_title = text("Lambda (0 is most averse, 1 is risk-neutral)")
     premium = charts.line(
         study.sweep,
@@ -224,7 +226,7 @@ def _sweep(study: EquilibriumStudy, words: Wording) -> Section:
     held = {name: [one.agents[name].contracted_mw for one in points] for name in points[0].agents}
     contracts = charts.line(
         study.sweep,
-        [Series(name, mw) for name, mw in held.items() if any(mw)] or [Series("", [0] * len(points))],
+        [Series(name, mw) for name, mw in held.items() if max(mw) > 1e-6] or [Series("", [0] * len(points))],
         x_title=x_title,
         y_title=text("Contracted (MW)"),
     )
@@ -238,6 +240,7 @@ def _sweep(study: EquilibriumStudy, words: Wording) -> Section:
             *[text("Migration (MW)")] * moving,
         ],
         rows,
+        "" if all(one.quantities_unique for one in points) else open_split,
         charts=[
             Chart(text("Premium against risk aversion"), premium),
             Chart(text("Contracts by agent"), contracts),

@@ -81,6 +81,8 @@ class Wording:
 
     def with_range(self, text: str, interval: Interval | None, digits: int = 2) -> str:
         span = self.range(interval, digits)
+        if interval and interval[1] is None and self.lang.number(interval[0], digits) == text:
+            return span
         return f"{text} ({span})" if span else text
 
     def proof(self, equilibria: list[Equilibrium]) -> str:
