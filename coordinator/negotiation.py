@@ -137,7 +137,8 @@ class Negotiation(Floor):
         residual = self._sharing.step(total, [self._movers[member] for member in sorted(self._movers)])
         self._residuals.append(residual)
         may_curtail = self._sharing.price.min() < 0 and not self._went_negative
-        agreed = residual <= pace.tolerance and not may_curtail and not self._awaited
+        may_answer = any(self._misses[member] < PATIENCE for member in self._awaited)
+        agreed = residual <= pace.tolerance and not may_curtail and not may_answer
         if agreed or self._round + 1 >= pace.max_rounds or now >= self._deadline:
             return self._close()
         self._round += 1

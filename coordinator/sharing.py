@@ -27,6 +27,12 @@ IMBALANCE = 10.0
 # a limit that can be met is met, and one that cannot is missed by as little as possible.
 BREACH_PRICE = 100.0
 
+# Later slots are planned for a range of outcomes, this many typical surprises either side of the forecast.
+DOUBT = 3.0
+LIMIT_DOUBT = 2.0
+SURPRISE_MEMORY_DAYS = 7
+NEAR_LIMIT_PRICE = 2.0  # What running right up to a limit later on is taken to cost, in units of the scale.
+
 
 def breach_price(prices: PlanningPrices) -> float:
     return BREACH_PRICE * max(prices.scale, float(np.abs(prices.buy).max()))
@@ -51,8 +57,16 @@ class Sharing:
         self.correction = np.zeros(charter.steps)
         self.rho = np.full(charter.steps, RHO * prices.scale)
         self._targets = np.zeros((0, 0))
+        self._total: Vector | None = None
+        self._expected: float | None = None  # What the slot before planned for this one.
+        self._surprise = 0.0  # The mean miss of such plans.
+        self._surprises, self._memory = 0, SURPRISE_MEMORY_DAYS * charter.calendar.slots_per_day
+        self._later = np.arange(charter.steps) > 0
         if earlier and len(earlier.price) == charter.steps:
             moved = (slot - earlier.slot) // charter.calendar.slot_seconds
+            self._surprise, self._surprises = earlier._surprise, earlier._surprises
+            if earlier._total is not None and 0 < moved < charter.steps:
+                self._expected = float(earlier._total[moved])
             # Carried over as a place within the spread, since the tariff and its tilt have moved on.
             old = earlier._prices
             within = np.clip(earlier.price, old.sell, old.buy)
@@ -77,6 +91,7 @@ class Sharing:
         Returns how far from agreement the round was, as a share of what the nodes can move.
         """
         prices, weight = self._prices, sum(mover.weight for mover in movers)
+        self._note(total)
         if weight == 0:
             # Nothing can move, unless a price below zero brings curtailment into play.
             self.price = np.where(total > 0, prices.buy, prices.sell)
@@ -84,10 +99,7 @@ class Sharing:
             return 0.0
         shares = np.array([mover.weight * mover.pliancy for mover in movers])
         pliant = shares.sum(axis=0)
-        slope, cap = self.rho / pliant, breach_price(prices)
-        price = np.clip(self.price + slope * total, prices.sell, prices.buy)
-        price = np.maximum(price, np.minimum(self.price + slope * (total - self._most), prices.buy + cap))
-        price = np.minimum(price, np.maximum(self.price + slope * (total - self._least), prices.sell - cap))
+        price = self._balancing_price(total, self.rho / pliant)
         correction = (price - self.price) / self.rho
 
         # Each node's own price differs from the common one by rho times how far its target has moved.
@@ -99,7 +111,46 @@ class Sharing:
         if not first:
             self._adapt(mismatch, unrest)
         residual = mismatch + unrest
-        return float(max(residual[0], residual.mean()))
+        return float(max(residual[0], residual.mean(), self._breach(total, weight)))
+
+    def _note(self, total: Vector) -> None:
+        if self._total is None and self._expected is not None:
+            self._surprises = min(self._surprises + 1, self._memory)
+            self._surprise += (abs(total[0] - self._expected) - self._surprise) / self._surprises
+        self._total = total
+
+    def _balancing_price(self, total: Vector, slope: Vector) -> Vector:
+        """The price that is also the marginal cost of the exchange with the grid that it leaves.
+
+        In the present slot that cost jumps: from sell to buy at zero, and at each limit. A later slot may
+        turn out either way, so there the jumps are ramps. That makes batteries charge for a peak that may
+        be larger than forecast, and keep something in hand near a limit.
+        """
+        prices, cap = self._prices, breach_price(self._prices)
+        buy, sell, near = prices.buy, prices.sell, NEAR_LIMIT_PRICE * prices.scale
+        doubt, margin = (factor * self._surprise * self._later for factor in (DOUBT, LIMIT_DOUBT))
+
+        def on_ramp(energy: Vector | float, price: Vector, kwh_per_price: Vector) -> Vector:
+            pull = slope * kwh_per_price
+            return (self.price + slope * (total - energy) + pull * price) / (1 + pull)
+
+        price = on_ramp(0.0, (buy + sell) / 2, 2 * doubt / np.maximum(buy - sell, 1e-9 * prices.scale))
+        price = np.minimum(np.maximum(price, sell), buy)
+        for sign, limit, edge in ((1, self._most, buy), (-1, self._least, sell)):
+            if np.isfinite(limit):
+                zone = np.minimum(margin, abs(limit))
+                nearing = np.minimum(sign * (on_ramp(limit - sign * zone, edge, zone / near) - edge), near)
+                past = np.minimum(sign * (self.price + slope * (total - limit) - edge), cap)
+                extra = np.maximum(nearing, past)
+                price = np.where(extra > 0, edge + sign * extra, price)
+        return price
+
+    def _breach(self, total: Vector, weight: float) -> float:
+        """How far the present slot is past a limit, as a share of it, while a higher price may still help."""
+        limit = self._most if total[0] > 0 else -self._least
+        if abs(total[0]) <= limit or abs(self.scarcity[0]) >= 0.999 * breach_price(self._prices):
+            return 0.0
+        return float((abs(total[0]) - limit) / max(limit, 0.05 * weight))
 
     def _adapt(self, mismatch: Vector, unrest: Vector) -> None:
         """Where the imbalance lags, the price must move faster; where the nodes do, they must."""

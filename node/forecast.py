@@ -9,9 +9,13 @@ from node.history import DAYS, History
 from protocol.model import Vector
 
 PROFILE_DAYS = 14
+DAY_WEIGHTS = np.exp(np.arange(-PROFILE_DAYS, 1) / 7)[:, None]  # A week ago counts a third as much as today.
 # How long a departure from the usual lasts, in hours: an appliance is soon off, the weather stays.
-LOAD_MEMORY = 2.0
-SKY_MEMORY = 6.0
+LOAD_MEMORY = 3.0
+SKY_MEMORY = 16.0
+# Once that has faded, this much of the last 24 hours' departure remains.
+LOAD_CARRY = 0.5
+SKY_CARRY = 0.3
 
 
 class Forecaster(Protocol):
@@ -20,7 +24,7 @@ class Forecaster(Protocol):
 
 
 class MeanForecaster:
-    """A fortnight's mean for each time of day, corrected by the latest error.
+    """A fortnight's mean for each time of day, corrected by the latest error and by that of the last day.
 
     On a first day, load stays as it is and the sun follows a plain arc through what has been seen.
     """
@@ -43,12 +47,18 @@ class MeanForecaster:
         if seen is None:
             return expected
         hours = (np.arange(steps) + age) * calendar.slot_hours
-        expected[0] += (seen[0] - usual[0, now]) * np.exp(-hours / LOAD_MEMORY)
+        last_day = np.where(np.isnan(past[:, -1]), past[:, -2], past[:, -1])
+        lately = np.where(np.isnan(last_day), 0.0, last_day - usual).sum(axis=1)
+        fading = np.exp(-hours / LOAD_MEMORY)
+        expected[0] += (seen[0] - usual[0, now]) * fading + LOAD_CARRY * lately[0] / usual.shape[1] * (
+            1 - fading
+        )
         # Dawn and dusk say little about the sky, so a ratio of small numbers is pulled towards 1.
         doubt = 0.1 * usual[1].max()
         if doubt > 0:
             sky = (seen[1] + doubt) / (usual[1, now] + doubt)
-            expected[1] *= 1 + (sky - 1) * np.exp(-hours / SKY_MEMORY)
+            fading = np.exp(-hours / SKY_MEMORY)
+            expected[1] *= 1 + (sky - 1) * fading + SKY_CARRY * lately[1] / usual[1].sum() * (1 - fading)
             expected[1] = np.minimum(expected[1], np.maximum(brightest[times], seen[1]))
         if age == 0:
             expected[:, 0] = seen
@@ -58,9 +68,9 @@ class MeanForecaster:
 def _profile(past: Vector, now: int, seen: Vector | None) -> tuple[Vector, Vector]:
     """The usual load and solar by time of day, and the most solar."""
     known = ~np.isnan(past[0])
-    count = known.sum(axis=0)
+    count = (known * DAY_WEIGHTS).sum(axis=0)
     values = np.where(known, past, 0.0)
-    usual, brightest = values.sum(axis=1) / np.maximum(count, 1), values[1].max(axis=0)
+    usual, brightest = (values * DAY_WEIGHTS).sum(axis=1) / np.maximum(count, 1e-9), values[1].max(axis=0)
     if not count.all():
         if seen is not None and not count[now]:
             usual[:, now], count[now] = seen, 1

@@ -57,9 +57,9 @@ class Pace(Model):
     negotiation_seconds: float = Field(40.0, gt=0)
     auction_lead_seconds: float = Field(20.0, gt=0)  # Orders close this long before their slot.
     grace_seconds: float = Field(60.0, gt=0)  # Readings are awaited this long.
-    max_rounds: int = Field(20, ge=1, le=1000)
-    tolerance: float = Field(3e-3, ge=0)
-    tilt_per_hour: float = Field(2e-3, ge=0, le=0.1)
+    max_rounds: int = Field(30, ge=1, le=1000)
+    tolerance: float = Field(1.5e-3, ge=0)
+    tilt_per_hour: float = Field(4e-3, ge=0, le=0.1)
     steps: int | None = Field(None, ge=1, le=MAX_STEPS)  # The horizon in slots, if not `horizon_hours`.
 
 

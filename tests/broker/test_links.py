@@ -1,0 +1,56 @@
+import asyncio
+
+import pytest
+
+from broker.embedded import embedded_broker
+from broker.memory import MemoryBroker
+from broker.mqtt import Address, MqttLink
+from protocol.errors import InputError
+
+
+async def first(link):
+    async with asyncio.timeout(30):
+        return await anext(link.messages())
+
+
+async def exchange(connect):
+    async with connect([]) as speaker, connect(["a/b/#"]) as listener:
+        speaker.publish("a/c/x", b"not for us")
+        speaker.publish("a/b/x", b"kept", reliable=True, retain=True)
+        assert await first(listener) == ("a/b/x", b"kept")
+        async with connect(["a/b/#"]) as latecomer:
+            assert await first(latecomer) == ("a/b/x", b"kept")
+
+
+async def test_the_memory_broker_routes_and_retains():
+    await exchange(MemoryBroker().link)
+
+
+async def test_the_embedded_broker_does_the_same_on_loopback():
+    async with embedded_broker() as address:
+        assert address.host == "127.0.0.1"
+        await exchange(lambda subscriptions: MqttLink(address, subscriptions))
+
+
+async def test_a_link_subscribes_again_after_the_broker_restarts(mosquitto):
+    async with MqttLink(Address.parse(mosquitto.url), ["a/#"]) as link:
+        mosquitto.stop()
+        mosquitto.start()
+        async with asyncio.timeout(60):
+            while link.connections < 2:
+                await asyncio.sleep(0.05)
+        link.publish("a/b", b"back")
+        assert await first(link) == ("a/b", b"back")
+
+
+async def test_a_broker_that_is_not_there_is_named_without_its_password(free_port):
+    with pytest.raises(InputError, match=f"broker at mqtt://127.0.0.1:{free_port}") as caught:
+        async with MqttLink(Address.parse(f"mqtt://ana:secret@127.0.0.1:{free_port}")):
+            pass
+    assert "secret" not in str(caught.value)
+
+
+@pytest.mark.parametrize("url", ["http://127.0.0.1", "mqtt://", "mqtt://127.0.0.1:port"])
+def test_a_bad_url_is_refused(url):
+    with pytest.raises(InputError, match="URL"):
+        Address.parse(url)
