@@ -8,6 +8,7 @@ import resource
 import shutil
 import signal
 import socket
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -32,6 +33,16 @@ def find_mosquitto() -> str:
     return path
 
 
+def is_listening(host: str, port: int) -> bool:
+    try:
+        with socket.create_connection((host, port), timeout=5) as probe:
+            # End with a reset: Mosquitto logs a polite goodbye without a handshake as a TLS error.
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    except OSError:
+        return False
+    return True
+
+
 class Mosquitto:
     """Listening while it is entered. `host` and `port` say where its configuration makes it listen."""
 
@@ -40,7 +51,7 @@ class Mosquitto:
         self._host, self._port = host, port
 
     async def __aenter__(self) -> Self:
-        if self._answers():
+        if is_listening(self._host, self._port):
             raise InputError(
                 f"port {self._port} is in use",
                 remedy="Stop the broker that is running, or choose another port.",
@@ -63,7 +74,7 @@ class Mosquitto:
         )
         try:
             async with asyncio.timeout(START_SECONDS):
-                while not self._answers():
+                while not is_listening(self._host, self._port):
                     self.check()
                     await asyncio.sleep(0.02)
         except BaseException:
@@ -82,10 +93,3 @@ class Mosquitto:
     def reload(self) -> None:
         """Clients whose login has gone are disconnected, and the others get the new access list."""
         self._process.send_signal(signal.SIGHUP)
-
-    def _answers(self) -> bool:
-        try:
-            socket.create_connection((self._host, self._port), timeout=5).close()
-        except OSError:
-            return False
-        return True

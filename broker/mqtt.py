@@ -6,6 +6,7 @@ import logging
 import random
 import socket
 import ssl
+import time
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass, field
 from typing import Self
@@ -82,6 +83,7 @@ class MqttLink:
         self.connected = asyncio.Event()
         self.connections = 0
         self._fault: str | None = None
+        self._shed_until = 0.0
         self._subscriptions, self._client_id = subscriptions, client_id
         self._must_connect, self._will = must_connect, will
         self._inbox: asyncio.Queue[aiomqtt.Message] = asyncio.Queue(QUEUE_LIMIT)
@@ -120,6 +122,12 @@ class MqttLink:
             self._retained[topic] = item
         if self.connected.is_set() and not self._outbox.full():
             self._outbox.put_nowait(item)
+
+    def shed(self) -> None:
+        """Discard all that waits for us, here and at the broker, which forgets it if we connect anew."""
+        self._shed_until = time.monotonic() + 0.1  # If nothing comes at once, there is no backlog.
+        while not self._inbox.empty():
+            self._inbox.get_nowait()
 
     async def flush(self, seconds: float = 2.0) -> None:
         """Wait a while for the broker to take what was published."""
@@ -194,6 +202,8 @@ class MqttLink:
         writer = asyncio.create_task(self._write(client))
         try:
             async for message in client.messages:
+                if time.monotonic() < self._shed_until:
+                    raise aiomqtt.MqttError("dropping a backlog")
                 if not self._inbox.full():
                     self._inbox.put_nowait(message)
         finally:

@@ -13,6 +13,8 @@ from protocol.errors import Dropped
 from protocol.messages import Message
 from protocol.signing import Signer
 
+RATION_BYTES = 32_768  # A larger message counts as several, since a flood may also come in bytes.
+
 
 class Party(Protocol):
     """A node or the coordinator: messages and the time go in, messages come out."""
@@ -77,7 +79,7 @@ class Shell:
         self.tick()
         now, charter = self.clock.now(), self.party.charter
         try:
-            self._ration(topic, now)
+            self._ration(topic, payload, now)
             message = wire.unseal(charter, topic, payload) if isinstance(payload, bytes) else payload
             self.send(self.party.receive(message, now))
         except Dropped as drop:
@@ -95,7 +97,7 @@ class Shell:
     def publish(self, topic: str, payload: Payload, message: Message) -> None:
         self.link.publish(topic, payload, reliable=message.reliable, retain=message.retained)
 
-    def _ration(self, topic: str, now: float) -> None:
+    def _ration(self, topic: str, payload: Payload, now: float) -> None:
         if self.messages_per_minute is None:
             return
         if self._minute != int(now // 60):
@@ -103,7 +105,7 @@ class Shell:
             self._heard.clear()
         sender = topics.sender_of(self.party.charter.id, topic)
         if sender in self.party.charter.roster:
-            self._heard[sender] += 1
+            self._heard[sender] += 1 + (len(payload) // RATION_BYTES if isinstance(payload, bytes) else 0)
             if self._heard[sender] > self.messages_per_minute:
                 self.flooders.add(sender)
                 raise Dropped("flooding")

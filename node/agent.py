@@ -2,6 +2,10 @@
 
 import logging
 import math
+from collections.abc import Callable
+from functools import partial
+
+from pydantic import ValidationError
 
 from node.bidding import AuctionTrader
 from node.community import CommunityTrader
@@ -19,6 +23,8 @@ from protocol.messages import Announcement, Message, Receipt
 from protocol.signing import Signer
 
 log = logging.getLogger(__name__)
+
+_MISCONDUCT = ("flooding", "oversized", "forged", "malformed", "non-finite", "beyond its connection")
 
 
 class Agent:
@@ -42,6 +48,7 @@ class Agent:
         self.trader = self._make_trader()
         self._next_beat = self._next_filing = 0.0
         self._metered = 0
+        self._told: set[tuple[str | None, str]] = set()
         for row in store.history() if store else ():
             self.household.history.record(*row)
 
@@ -50,15 +57,15 @@ class Agent:
         return min(self._next_beat, self._next_filing, self.trader.wake_at)
 
     def tick(self, now: float) -> list[Message]:
-        messages = self.trader.tick(now) if now >= self.trader.wake_at else []
+        messages = self._trade(now, self.trader.tick) if now >= self.trader.wake_at else []
         if now >= min(self._next_beat, self._next_filing):
             messages += self._file(now)
         if now >= self._next_beat:
             beat = self.charter.beat_at(now)
             self._next_beat = self.charter.beat_span(*beat)[1]
             if not self.outbox.error:
-                messages += self.trader.begin(beat, now)
-        if self.outbox.error:
+                messages += self._trade(now, partial(self.trader.begin, beat))
+        if self.outbox.error:  # It could not record what it delivers.
             self._stand_down(now)
         return messages
 
@@ -71,13 +78,26 @@ class Agent:
             return []
         if self.outbox.error:
             raise Dropped("busy")
-        return self.trader.receive(message, now)
+        return self._trade(now, partial(self.trader.receive, message))
 
     def note_drop(self, sender: str | None, reason: str, now: float) -> None:
-        log.debug("dropped a message from %s: %s", sender or "the coordinator", reason)
+        # A partner's misconduct is told once. The rest is what any network causes.
+        news = sender in self.charter.roster and reason in _MISCONDUCT and (sender, reason) not in self._told
+        if news:
+            self._told.add((sender, reason))
+        level = logging.WARNING if news else logging.DEBUG
+        log.log(level, "dropped a message from %s: %s", sender or "the coordinator", reason)
+
+    def _trade(self, now: float, step: Callable[[float], list[Message]]) -> list[Message]:
+        try:
+            return step(now)
+        except ValidationError:  # A partner's absurd offers can drive our own out of range.
+            log.warning("%s gave up a negotiation whose figures had run away", self.member)
+            self._stand_down(now)
+            return []
 
     def _stand_down(self, now: float) -> None:
-        """A node that cannot record what it delivers promises nothing, and leaves its devices alone."""
+        """Promise nothing, and leave the devices alone, until the next beat."""
         self.trader = self._make_trader()
         self.household.plan = self.household.price = None
         self.household.home.steer({}, now, now)

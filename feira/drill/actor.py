@@ -1,4 +1,4 @@
-"""The real coordinator or node, in a process that takes the drill's orders on standard input.
+"""The real broker, coordinator or node, in a process that takes the drill's orders on standard input.
 
 Each order is one line of JSON with fields of `Orders`. It is answered with the number of messages that were
 tampered with so far. The process stops when its input ends, so none outlives the drill.
@@ -20,6 +20,7 @@ from typing import Self
 
 from broker.clock import WallClock
 from broker.link import Link, Payload
+from feira.files.operator import CommunityFolder
 from feira.files.roster import Rehearsal, market_clock
 from feira.pilot.service import run_service, until_one_ends
 
@@ -126,8 +127,11 @@ def main(role: str, path: str, rehearsal: str, seed: str) -> None:
 
         node = NodeService(NodeFolder(Path(path)), clock=saboteur, tamper=saboteur.around)
         work = node.run()
+    elif role == "broker":
+        from feira.pilot.broker_service import run_broker
+
+        work = run_broker(CommunityFolder(Path(path)), lambda table: None)
     else:
-        from feira.files.operator import CommunityFolder
         from feira.pilot.coordinator_service import CoordinatorService
 
         folder = CommunityFolder(Path(path))

@@ -56,7 +56,7 @@ class Process:
         )
         self._listener = asyncio.create_task(self._listen(self._child))
 
-    async def answer(self) -> str:
+    async def _answer(self) -> str:
         assert self._child and self._child.stdout
         try:
             line = await asyncio.wait_for(self._child.stdout.readline(), PATIENCE_SECONDS)
@@ -71,7 +71,7 @@ class Process:
         """Returns how many of its messages were tampered with."""
         assert self._child and self._child.stdin
         self._child.stdin.write(json.dumps(orders).encode() + b"\n")
-        return int(await self.answer() or 0)
+        return int(await self._answer() or 0)
 
     async def doom(self, what: str, **orders: object) -> None:
         """Orders it to kill itself at some moment, and waits for that."""

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 
 import tomlkit
 
-from broker.mosquitto import Mosquitto
+from broker.mosquitto import Mosquitto, is_listening
 from broker.mqtt import Address, MqttLink
 from coordinator.ledger import Books
 from feira.drill.houses import Street
@@ -52,7 +52,7 @@ class Stage:
             arguments = [role, str(folder), rehearsal.model_dump_json(), f"{seed} {name}"]
             return Process(name, ["feira.drill.actor", *arguments], log)
 
-        self.broker = Process("broker", ["feira", "broker", str(self.folder.path)], log)
+        self.broker = actor("broker", "broker", self.folder.path)
         self.coordinator = actor("coordinator", "coordinator", self.folder.path)
         self.homes = {name: NodeFolder(path / name) for name in self.street.houses}
         self.nodes = {name: actor("node", name, home.path) for name, home in self.homes.items()}
@@ -61,7 +61,10 @@ class Stage:
 
     async def start(self, process: Process) -> None:
         await process.start()
-        await (process.answer() if process is self.broker else process.order())
+        await process.order()
+        if process is self.broker:
+            table = self.folder.read_settings().broker
+            await until(lambda: is_listening(table.local_host, table.port), "the broker to listen")
 
     def configure(self, **changes: Any) -> None:
         document = tomlkit.parse(self.folder.settings.read_text())
@@ -103,7 +106,8 @@ async def staged(
         # The homes' own brokers, as one. It is no part of the community, and is never broken.
         home_broker = path / "home-broker.conf"
         home_broker.write_text(
-            f"listener {home_port} {LOOPBACK}\nallow_anonymous true\nset_tcp_nodelay true\nlog_dest none\n"
+            f"listener {home_port} {LOOPBACK}\nallow_anonymous true\nset_tcp_nodelay true\n"
+            "log_dest none\nuser root\n"  # Were it to change user, it would no longer end with us.
         )
         await stack.enter_async_context(Mosquitto(home_broker, LOOPBACK, home_port))
         devices = await stack.enter_async_context(MqttLink(Address(LOOPBACK, home_port), ["+/set"]))

@@ -22,7 +22,7 @@ REVIEW_SECONDS = 10  # Invitations and mutes run out without any file changing.
 async def run_broker(folder: CommunityFolder, ready: Callable[[BrokerTable], None]) -> None:
     find_mosquitto()
     with locked(folder.broker, "broker"):
-        roster = Watched(folder.read_roster, lambda: [folder.roster])
+        roster = Watched(folder.read_roster, lambda: [folder.roster], atomic=True)
         settings = Watched(folder.read_settings, lambda: [folder.settings])
         table = settings.value.broker
         write_certificate(folder, table)

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -29,6 +30,8 @@ from protocol.messages import Announcement
 log = logging.getLogger(__name__)
 
 PULSE_SECONDS = 2.0
+MUTING_SECONDS = 2 * POLL_SECONDS  # Until the broker has taken up a mute.
+SHEDDING_SECONDS = 30  # A flood that lasts longer was not muted, and reconnecting only adds to the harm.
 DASHBOARD_RETRY_SECONDS = 600
 
 
@@ -45,7 +48,7 @@ class CoordinatorService:
     ) -> None:
         self.folder, self._tamper = folder, tamper
         reader = SettingsReader(folder)
-        self.roster = Watched(folder.read_roster, lambda: [folder.roster])
+        self.roster = Watched(folder.read_roster, lambda: [folder.roster], atomic=True)
         self.settings = Watched(reader.read, reader.paths)
         self.clock = clock or market_clock(self.roster.value.rehearsal)
         self.dashboard = dashboard and self.settings.value.file.dashboard.enabled
@@ -55,6 +58,7 @@ class CoordinatorService:
                 "this is not the community's key", file=folder.key, remedy="Restore it from a backup."
             )
         self._revision = 0
+        self._muted_at: dict[str, float] = {}
 
     async def run(self, ready: Callable[[], None] = lambda: None) -> None:
         """Until cancelled."""
@@ -69,7 +73,7 @@ class CoordinatorService:
                 link(access.COORDINATOR, topics.subscriptions(community, None)) as market_link,
                 link(access.REGISTRAR, [access.join_topic(community, None)]) as registrar,
             ):
-                self._link = self._tamper(market_link)
+                self._mqtt, self._link = market_link, self._tamper(market_link)
                 self._open_market()
                 ready()
                 works = [self._trade(), self._enrol(registrar), self._pulse(registrar)]
@@ -128,14 +132,19 @@ class CoordinatorService:
     def _mute_flooders(self) -> None:
         """Ignoring a flood is not enough: others' messages would queue behind it."""
         flooders, self._shell.flooders = self._shell.flooders, set()
+        now = time.monotonic()
         for member in flooders:
-            seat = self.roster.value.seats.get(member)
-            if seat and seat.muted_until < time.time():
+            since = now - self._muted_at.get(member, -math.inf)
+            if since > enrolment.MUTE_SECONDS:
+                self._muted_at[member] = now
                 try:
                     enrolment.mute(self.folder, member)
                     log.warning("member %s floods the broker, and is muted for a while", member)
                 except (OSError, InputError) as error:
                     log.error("cannot mute %s: %s", member, error)
+            elif MUTING_SECONDS < since < SHEDDING_SECONDS:
+                # The broker has stopped it by now, so this is the backlog, which could take minutes to read.
+                self._mqtt.shed()
 
     async def _enrol(self, link: MqttLink) -> None:
         async for _, payload in link.messages():

@@ -24,6 +24,8 @@ from feira.pilot import access
 from feira.pilot.node_service import stored_charter
 from feira.pilot.service import check_owner, is_running
 from node.checkup import check_hardware
+from node.meters.dsmr import DsmrMeter
+from node.meters.replay import ReplayMeter, Series
 from node.store import Store
 from node.wiring.faults import Finding
 from protocol.errors import InputError
@@ -72,21 +74,23 @@ async def examine_node(folder: NodeFolder, seconds: float) -> list[Finding]:
         )
         topic = access.pulse_topic(membership.community)
         if pulse := await _listen(address, topic, seconds, remedies, findings):
-            findings.append(_clock(clock, pulse["now"]))
+            findings.append(_clock(clock, pulse["now"] + (time.time() - pulse["heard"]) * clock.speed))
     running = is_running(folder.path, "node")
     start = None if running else "Start it: sudo systemctl start feira-node, or feira node."
     findings.append(Finding("node", True, "running" if running else "not running", start))
     if file and charter:
         with _checking("meter", findings):
             series = folder.read_series(file, charter.timezone)
-            if running and getattr(file.meter, "device", None):
-                # Two readers of one serial port would each get half of every telegram.
-                stop = "To check them, stop the node first. Its log shows their faults too."
-                findings.append(Finding("meter", True, "the devices are left to the running node", stop))
-            else:
-                findings += await check_hardware(
-                    file, file.preferences, charter.timezone, clock, series=series, seconds=seconds
-                )
+            taken = running and isinstance(file.meter, DsmrMeter)
+            if taken:  # A P1 port has one reader. A blank takes its place, and the rest is checked.
+                file = file.model_copy(update={"meter": ReplayMeter(kind="replay")})
+                series = Series(0, 3600, [0], [0])
+                stop = "To check it, stop the node first. The node's log shows its faults too."
+                findings.append(Finding("meter", True, "the P1 port is left to the running node", stop))
+            checked = await check_hardware(
+                file, file.preferences, charter.timezone, clock, series=series, seconds=seconds
+            )
+            findings += [finding for finding in checked if not (taken and finding.subject == "meter")]
     return findings
 
 
@@ -161,7 +165,7 @@ async def _listen(
                     _, payload = await anext(link.messages())
                 assert isinstance(payload, bytes)
                 findings.append(Finding("coordinator", True, "running"))
-                return dict(json.loads(payload))
+                return dict(json.loads(payload), heard=time.time())
         remedy = "The operator starts it: sudo systemctl start feira-coordinator, or feira coordinator."
         findings.append(Finding("coordinator", False, "silent", remedy))
     except Refused:

@@ -134,23 +134,27 @@ def stamp(paths: Iterable[Path]) -> list[object]:
 
 
 class Watched(Generic[Value]):
-    """The last good reading of some files. A mistake in them is logged, and stops nothing."""
+    """The last good reading of some files. A mistake in them is logged, and stops nothing.
 
-    def __init__(self, read: Callable[[], Value], paths: Callable[[], list[Path]]) -> None:
-        self._read, self._paths = read, paths
+    Unless they are `atomic`, they are read once they have stood still, not while they are being written.
+    """
+
+    def __init__(
+        self, read: Callable[[], Value], paths: Callable[[], list[Path]], *, atomic: bool = False
+    ) -> None:
+        self._read, self._paths, self._atomic = read, paths, atomic
         self._taken = self._seen = stamp(paths())
         self.value = read()
-        self.error: str | None = None
 
     async def refresh(self) -> bool:
-        """Whether the value is new. A file is read once it has stood still, not while it is being written."""
+        """Whether the value is new."""
         before, self._seen = self._seen, stamp(self._paths())
-        if self._seen != before or self._seen == self._taken:
+        if self._seen == self._taken or not (self._atomic or self._seen == before):
             return False
         self._taken = self._seen
         try:
-            self.value, self.error = await asyncio.to_thread(self._read), None
+            self.value = await asyncio.to_thread(self._read)
         except InputError as error:
-            self.error = str(error)
             log.error("going on as before, since a change cannot be used: %s", error)
-        return self.error is None
+            return False
+        return True

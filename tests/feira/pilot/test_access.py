@@ -113,7 +113,9 @@ async def test_another_communitys_broker_is_not_trusted(tmp_path):
                 pass
 
 
-@pytest.mark.parametrize("offence", ["flooding", "malformed", "non-finite", "beyond its connection", "tiny"])
+@pytest.mark.parametrize(
+    "offence", ["flooding", "bulk", "malformed", "non-finite", "beyond its connection", "tiny"]
+)
 async def test_an_offender_is_ignored_and_flagged_and_delays_nobody(tmp_path, offence):
     # The clock stands still during the negotiation, so no deadline can end it: nobody is waited for.
     beat = int(time.time()) // 900 * 900
@@ -148,6 +150,9 @@ async def test_an_offender_is_ignored_and_flagged_and_delays_nobody(tmp_path, of
         if offence == "flooding":
             for _ in range(allowance(charter) + 50):
                 links["bad"].publish(f"{street.root}/from/bad/proposal", b"noise")
+        elif offence == "bulk":
+            for _ in range(allowance(charter) // 10):
+                links["bad"].publish(f"{street.root}/from/bad/proposal", bytes(400_000))
         elif offence == "tiny":
             say("bad", "0", weight="1e-320")
         else:
@@ -156,10 +161,23 @@ async def test_an_offender_is_ignored_and_flagged_and_delays_nobody(tmp_path, of
         await until(lambda: heard("close"))
 
         assert list(street.coordinator.market.floor.prospect.net_kwh) == ["ana"]
-        assert offence.replace("tiny", "malformed") in street.flags("bad")
+        assert {"tiny": "malformed", "bulk": "flooding"}.get(offence, offence) in street.flags("bad")
         assert not street.flags("ana")
         if offence == "flooding":
             await check_muted(street, links)
+
+
+async def test_a_flood_that_goes_on_is_muted_once_and_its_backlog_is_dropped(tmp_path, caplog):
+    async with live(tmp_path, clock=SetClock()) as street:
+        await street.join("bad")
+        link, shell = street.coordinator._mqtt, street.coordinator._shell
+        other = await street.connect(street.address(await street.join("ana")))
+        async with asyncio.timeout(90):
+            while link.connections == 1:
+                shell.flooders.add("bad")
+                await send(street, other, "from/ana/filing")
+                await asyncio.sleep(0.02)
+        assert caplog.text.count("is muted") == 1 and "dropping a backlog" in caplog.text
 
 
 async def check_muted(street, links):
@@ -171,6 +189,8 @@ async def check_muted(street, links):
     dropped = street.coordinator.market.attendance.dropped
     before = dropped.copy()
     await send(street, links["bad"], *["from/bad/filing"] * 20)
-    await send(street, links["ana"], "from/ana/filing")
-    await until(lambda: dropped["forged"] > before["forged"])
+    async with asyncio.timeout(90):
+        while dropped["forged"] == before["forged"]:
+            await send(street, links["ana"], "from/ana/filing")
+            await asyncio.sleep(0.2)
     assert dropped["flooding"] == before["flooding"]

@@ -5,6 +5,7 @@ import logging
 import sqlite3
 import sys
 from collections import deque
+from contextlib import suppress
 from dataclasses import replace
 
 import pytest
@@ -19,7 +20,7 @@ from node.meters.base import Sample
 from node.store import Store
 from protocol.charter import Charter
 from protocol.errors import Dropped
-from protocol.messages import FromMember, Orders
+from protocol.messages import Announcement, FromMember, Offer, Orders
 from protocol.signing import Signer
 from tests.node.stand_ins import BATTERY, START, SetClock
 
@@ -147,6 +148,26 @@ def test_orders_that_cross_a_change_of_mechanism_flag_nobody(pair):
         pair.market.receive(Orders(member="ana", slot=START, orders=()), START)
     pair.market.note_drop("ana", drop.value.reason, START)
     assert pair.market.status(START).members["ana"].flags == ()
+
+
+def test_a_partners_absurd_offers_do_not_bring_a_node_down(pair, caplog):
+    members = [*pair.charter.members, {"id": "bad", "key": Signer.generate().public_key}]
+    links, pace = [{"between": ["ana", "bad"]}], {"rebalance_seconds": HOUR}
+    charter = pair.charter.amended(mechanism="p2p", members=members, links=links, pace=pace)
+    pair.agent.receive(Announcement(charter=charter), START)
+    pair.home.take_grid(Sample(START, 1.2))
+    assert pair.agent.tick(START)
+    offer = {"member": "bad", "partner": "ana", "slot": START, "negotiation": 0, "energy_kwh": [1e12] * 6}
+    for number in range(20):
+        with suppress(Dropped):
+            pair.agent.receive(Offer(**offer, round=number, price=[1e12] * 6, weight=2e-9), START)
+    assert "run away" in caplog.text and pair.home.setpoints == {}
+
+    pair.home.take_grid(Sample(START + HOUR, 1.2))
+    assert any(isinstance(message, Offer) and message.price for message in pair.agent.tick(START + HOUR))
+    for _ in range(3):
+        pair.agent.note_drop("bad", "flooding", START)
+    assert caplog.text.count("from bad: flooding") == 1
 
 
 def held_bytes(root):
