@@ -1,11 +1,13 @@
 """`simulate` and `clear`, from a community to a result. They may be called inside a running event loop."""
 
 import asyncio
+import gc
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from datetime import date
 from pathlib import Path
 from typing import Any, TypeVar
@@ -142,6 +144,18 @@ def timed(result: Result, began: float) -> Result:
     return result
 
 
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """A round's messages outlive Python's usual threshold, and set off searches of every node."""
+    usual = gc.get_threshold()
+    gc.set_threshold(max(usual[0], 100_000))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
+@_collecting_seldom()
 def run_to_end(work: Coroutine[Any, Any, T]) -> T:
     """Run on an event loop of our own. In a notebook, whose loop is busy with us, that takes a thread."""
     # aiomqtt needs the selector loop, which is not the default on Windows.
@@ -152,8 +166,15 @@ def run_to_end(work: Coroutine[Any, Any, T]) -> T:
         pass
     else:
         return _in_thread(runner, work)
+    results: list[T] = []
+
+    async def keep() -> None:
+        # As it restores Ctrl-C, Python 3.11's runner makes a repr of its task's result, however large.
+        results.append(await work)
+
     with runner:
-        return runner.run(work)
+        runner.run(keep())
+    return results[0]
 
 
 def _in_thread(runner: asyncio.Runner, work: Coroutine[Any, Any, T]) -> T:

@@ -92,7 +92,8 @@ class SharedWorld(World):
         self._awaited, self._asks = keys.keys() - self._held.keys(), 0
         await self._team.until(lambda: not self._awaited, self._ask)
         for count, key in enumerate(keys, 1):
-            Shell.deliver(self.actors[key[0]], *self._held.pop(key))
+            actor, (topic, payload) = self.actors[key[0]], self._held.pop(key)
+            Shell.deliver(actor, topic, self.opened(actor.party, topic, payload))
             await _breathe(count)
 
     def _ask(self) -> list[str]:

@@ -138,10 +138,9 @@ class Team:
         def missing() -> list[str]:
             return [name for name in names if name not in self._pieces]
 
-        # Those who joined before us spoke before we listened.
-        self._pieces[names[self.share]] = self._say(
-            turn=self.turn, piece=piece, more=more, missing=[] if self.turn else missing()
-        )
+        self._pieces[names[self.share]] = self._say(turn=self.turn, piece=piece, more=more)
+        if self.turn == 0:  # Those who joined before us spoke before we listened.
+            self._say(missing=missing())
         await self.until(lambda: not missing(), missing)
         # All have begun this turn, so nobody can ask for the one before.
         for share in range(self.workers + 1):

@@ -14,8 +14,9 @@ from broker.link import Link, Payload
 from broker.memory import MemoryBroker
 from broker.mqtt import Address, MqttLink
 from broker.shell import Party, Shell
-from protocol import topics
-from protocol.errors import InputError
+from protocol import topics, wire
+from protocol.charter import Charter
+from protocol.errors import Dropped, InputError
 from protocol.messages import Message
 from protocol.signing import SIGNATURE_LENGTH
 
@@ -89,7 +90,7 @@ class _Actor(Shell):
 
     def deliver(self, topic: str, payload: Payload) -> None:
         if not self._world.loses(self._name, payload):
-            super().deliver(topic, payload)
+            super().deliver(topic, self._world.opened(self.party, topic, payload))
         self._world.arrived(self._name, payload)
 
 
@@ -103,6 +104,7 @@ class World:
         self._connect, self._now = connect, now
         self._listeners: dict[Name, asyncio.Task[None]] = {}
         self._under_way: dict[object, _UnderWay] = {}
+        self._opened: tuple[tuple[Charter, str, bytes], Message] | None = None
         self._arrivals = 0
         self._quiet = asyncio.Event()
         self._failure: BaseException | None = None
@@ -167,6 +169,18 @@ class World:
     def sent(self, sender: Shell, topic: str, payload: Payload, message: Message) -> None:
         if recipients := self._recipients(message.route):
             self._under_way[_identity(payload)] = _UnderWay(sender, topic, payload, message, recipients)
+
+    def opened(self, party: Party, topic: str, payload: Payload) -> Payload:
+        """A broadcast is verified and parsed once for all our nodes, since each would find the same."""
+        if not isinstance(payload, bytes):
+            return payload
+        if self._opened and self._opened[0] == (party.charter, topic, payload):
+            return self._opened[1]
+        if topic.startswith(f"{topics.root(party.charter.id)}/all/"):
+            with suppress(Dropped):  # Then each node finds the fault for itself, and counts it.
+                self._opened = (party.charter, topic, payload), wire.unseal(party.charter, topic, payload)
+                return self._opened[1]
+        return payload
 
     def loses(self, name: Name, payload: Payload) -> bool:
         if self.lose is None:
