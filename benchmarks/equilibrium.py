@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -81,7 +82,8 @@ def textbook_welfare(market: Market) -> float | None:
         welfare.append(agent.lambda_ * market.probabilities @ cash + (1 - agent.lambda_) * cvar)
     rules += [sum(sold) == 0, sum(supplied) == 0] if market.distributor else [sum(sold) == 0]
     problem = cp.Problem(cp.Maximize(sum(welfare)), rules)
-    problem.solve(cp.HIGHS, time_limit=PEER_SECONDS)
+    with warnings.catch_warnings(action="ignore"):  # cvxpy warns when the time runs out.
+        problem.solve(cp.HIGHS, time_limit=PEER_SECONDS)
     return problem.value * market.horizon if problem.status == cp.OPTIMAL else None
 
 
@@ -106,7 +108,7 @@ def main() -> None:
                 market = read_equilibrium_case(case).market
                 command = [sys.executable, "-m", "feira", "equilibrium", str(case), "--json"]
                 whole, _ = timed(partial(subprocess.run, command, check=True, capture_output=True))
-            ours, found = timed(partial(find_equilibrium, market), 3 if scenarios == SIZES[0] else 1)
+            ours, found = timed(partial(find_equilibrium, market), repeats=3)
             peer, welfare = timed(partial(textbook_welfare, market))
             if not found.verified or (welfare is not None and abs(welfare - found.welfare) > 100):
                 sys.exit(f"wrong answer: welfare is {found.welfare:,.0f}, and the peer's is {welfare}")

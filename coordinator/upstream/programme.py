@@ -12,6 +12,7 @@ for each term, so HiGHS solves it in about linear time. That is what is solved h
 Tolerances are absolute: callers scale their problems so that typical numbers lie between 1 and 10.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,6 +26,10 @@ Floats = NDArray[np.float64]
 Interval = tuple[float | None, float | None]
 """Lowest and highest; None where there is no end."""
 
+Block = tuple[Any, Floats, Floats, Floats]
+"""Rows, their needs, and the bounds on their multipliers."""
+
+SAMPLE_ABOVE = 4000
 SOLVER_TOLERANCE = 1e-9
 TIE = 1e-8
 """Numbers closer than this count as equal when deciding what is free to move at the optimum."""
@@ -43,7 +48,7 @@ class Programme:
 
     def __init__(self, gain: Floats, lower: Floats, upper: Floats) -> None:
         self._gain = gain
-        self._blocks: list[tuple[Any, Floats, Floats, Floats]] = []
+        self._blocks: list[Block] = []
         self._count = 0
         identity = sparse.eye_array(len(gain), format="csr")
         self.add_at_least(identity[np.isfinite(lower)], lower[np.isfinite(lower)])
@@ -70,11 +75,32 @@ class Programme:
         return slice(self._count - count, self._count)
 
     def solve(self) -> "Optimum":
-        rows = sparse.vstack([block[0] for block in self._blocks], format="csr")
-        need, low, high = (np.concatenate([block[i] for block in self._blocks]) for i in (1, 2, 3))
-        solution = _run(_model(-rows.T, -need, (low, high), (self._gain, self._gain)))
-        decisions = np.array(solution.row_dual)
+        return self._solve(self._blocks)
+
+    def _solve(self, blocks: list[Block]) -> "Optimum":
+        rows = sparse.vstack([block[0] for block in blocks], format="csr")
+        need, low, high = (np.concatenate([block[i] for block in blocks]) for i in (1, 2, 3))
+        # Measured from a sample's answer, the decisions cross few kinks on their way to the optimum.
+        start = np.zeros(len(self._gain))
+        if any(map(_worth_sampling, blocks)):
+            with suppress(SolverError):  # A sample can be unbounded where the whole is not.
+                start = self._solve(
+                    [_sample(one) if _worth_sampling(one) else one for one in blocks]
+                ).decision_vertex
+        solution = _run(_model(-rows.T, rows @ start - need, (low, high), (self._gain, self._gain)))
+        decisions = start + np.array(solution.row_dual)
         return Optimum(rows, rows @ decisions - need, low, high, decisions, np.array(solution.col_value))
+
+
+def _worth_sampling(block: Block) -> bool:
+    penalties = block[3]
+    return len(penalties) > SAMPLE_ABOVE and 0 < float(penalties[::7].sum()) < np.inf
+
+
+def _sample(block: Block) -> Block:
+    """Every seventh shortfall, bearing the penalties of all. Seven is out of step with months and blocks."""
+    rows, need, low, high = block
+    return rows[::7], need[::7], low[::7], high[::7] * (high.sum() / high[::7].sum())
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from coordinator.upstream import synthetic
+from coordinator.upstream import programme, synthetic
 from coordinator.upstream.clearing import Clearing
 from coordinator.upstream.contract_market import Agent, Market
 from coordinator.upstream.equilibrium import find_equilibrium
@@ -76,6 +76,14 @@ def test_nobody_gains_by_deviating_and_the_books_balance(seed):
         if market.obligation and agent.kind in ("free", "migrating"):
             served = abs(market.average(agent.power_mw) * (agent.kind == "free") - (one.migration_mw or 0))
             assert one.contracted_mw >= served - 1e-6
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_starting_from_a_sample_of_the_scenarios_changes_nothing(seed, monkeypatch):
+    market, found = solved(seed)
+    monkeypatch.setattr(programme, "SAMPLE_ABOVE", 2)
+    expected = found.contract_price, found.welfare / market.horizon
+    assert price_and_welfare(market) == approx(expected)
 
 
 def test_the_check_fails_at_a_wrong_price(monkeypatch):
