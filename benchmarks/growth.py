@@ -8,6 +8,7 @@ import json
 import resource
 import sys
 from collections.abc import Iterator
+from time import process_time
 
 from benchmarks.bench import fastest, megabytes, print_table, run_module, verdict
 
@@ -28,7 +29,8 @@ def measure_one(homes: int, hours: int) -> None:
     seconds, result = fastest(
         lambda: result_of(
             replay(period, broker="memory", rebalance=True, seed=0), measure(period, optimised=False)
-        )
+        ),
+        clock=process_time,
     )
     added = megabytes(resource.getrusage(resource.RUSAGE_SELF)) - before
     print(json.dumps({"seconds": seconds, "added": added, **result.summary["rounds"]}))
@@ -60,7 +62,15 @@ def main() -> None:
     if sys.argv[1:]:
         measure_one(*map(int, sys.argv[1:]))
     else:
-        header = ["Homes", "Slots", "Time", "Memory added", "Rounds", "Growth of time and memory", "Target"]
+        header = [
+            "Homes",
+            "Slots",
+            "Processor time",
+            "Memory added",
+            "Rounds",
+            "Growth of time and memory",
+            "Target",
+        ]
         print_table(header, rows())
 
 

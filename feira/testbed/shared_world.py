@@ -6,6 +6,7 @@ is set, however fast the broker was. A wave that sends nothing lets the clock mo
 """
 
 import asyncio
+import time
 from typing import Any
 
 from broker.link import Link, Payload
@@ -16,6 +17,7 @@ from protocol.messages import Message
 
 NAME_LETTERS = 16  # Of a message's signature, which serve as its name.
 MOST_ASKS = 20
+BREATH_SECONDS = 0.05
 
 Sent = tuple[str, tuple[str, ...]]  # A message's name, and its route.
 
@@ -50,6 +52,7 @@ class SharedWorld(World):
         self._held: dict[tuple[Name, str], tuple[str, Payload]] = {}
         self._awaited: set[tuple[Name, str]] = set()
         self._asks = 0
+        self._breath_at = 0.0
 
     async def exchange(self, value: Any) -> list[Any]:
         return await self._team.exchange(value)
@@ -62,9 +65,9 @@ class SharedWorld(World):
                 await self._deliver(sent)
             elif (due := min(wake_at for wake_at, _ in reports)) < end:
                 self._now = max(self._now, due)
-                for count, actor in enumerate(self.actors.values(), 1):
+                for actor in self.actors.values():
                     actor.tick()
-                    await _breathe(count)
+                    await self._breathe()
             else:
                 return
 
@@ -91,10 +94,10 @@ class SharedWorld(World):
         keys = dict.fromkeys((to, name) for name, route in sent for to in self._recipients(route))
         self._awaited, self._asks = keys.keys() - self._held.keys(), 0
         await self._team.until(lambda: not self._awaited, self._ask)
-        for count, key in enumerate(keys, 1):
+        for key in keys:
             actor, (topic, payload) = self.actors[key[0]], self._held.pop(key)
             Shell.deliver(actor, topic, self.opened(actor.party, topic, payload))
-            await _breathe(count)
+            await self._breathe()
 
     def _ask(self) -> list[str]:
         self._asks += 1
@@ -110,8 +113,8 @@ class SharedWorld(World):
             link, topic, payload = posted
             link.publish(topic, payload, reliable=True)
 
-
-async def _breathe(count: int) -> None:
-    """Let answers leave, and pulses be heard, in the course of a long wave."""
-    if count % 16 == 0:
-        await asyncio.sleep(0)
+    async def _breathe(self) -> None:
+        """Let answers and pulses leave in the course of a long wave. That takes several turns of the loop."""
+        if time.monotonic() > self._breath_at:
+            await asyncio.sleep(0.001)
+            self._breath_at = time.monotonic() + BREATH_SECONDS

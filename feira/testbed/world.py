@@ -2,10 +2,11 @@
 deadlines cost no waiting, and a run gives the same result on any link."""
 
 import asyncio
+import logging
 import math
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,6 +44,7 @@ async def open_broker(broker: str, connections: int) -> AsyncIterator[Connect]:
         return
     _allow_open_files(2 * connections + 256)
     async with AsyncExitStack() as stack:
+        stack.enter_context(_each_warning_once())
         if broker == "embedded":
             address = await stack.enter_async_context(embedded_broker())
         elif "://" in broker:
@@ -53,6 +55,27 @@ async def open_broker(broker: str, connections: int) -> AsyncIterator[Connect]:
                 remedy="Use embedded, memory, or a URL like mqtt://localhost.",
             )
         yield lambda subscriptions: MqttLink(address, subscriptions)
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """If the broker goes away, every node's link has the same to say."""
+    said: Counter[str] = Counter()
+
+    def is_news(record: logging.LogRecord) -> bool:
+        if record.levelno < logging.WARNING:
+            return True
+        said[record.getMessage()] += 1
+        return said[record.getMessage()] == 1
+
+    loggers = logging.getLogger(MqttLink.__module__), logging.getLogger("mqtt")  # The second is aiomqtt's.
+    for logger in loggers:
+        logger.addFilter(is_news)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(is_news)
 
 
 def _allow_open_files(count: int) -> None:
