@@ -15,6 +15,8 @@ from protocol.model import Vector
 from protocol.planning import shifted
 
 PATIENCE = 5  # After this many rounds of silence a link stays as last agreed, until its partner is heard.
+# A link's residual is mostly doubt about who supplies whom, which costs nothing. So it may be larger.
+SLACK = 6
 
 
 class PeerTrader(Trader):
@@ -172,7 +174,7 @@ class PeerTrader(Trader):
     def _make_offers(self) -> list[Message]:
         assert self.consensus
         pace = self.household.charter.pace
-        self._settled = self.consensus.residual < pace.tolerance
+        self._settled = self.consensus.residual < SLACK * pace.tolerance
         energy, price = self.consensus.offer(self._live())
         self._my_offers = energy
         # Deadlines stand on a grid that all share. If each node timed its rounds from its own start,

@@ -29,7 +29,7 @@ from protocol.planning import planning_prices
 from protocol.signing import Signer
 
 ROUNDS = {"community": 50, "p2p": 200}
-TOLERANCE = {"community": 1e-5, "p2p": 1e-4}
+TOLERANCE = 1e-5
 
 
 @dataclass
@@ -90,7 +90,7 @@ def _pace_for(period: Period, max_rounds: int | None) -> Pace:
         rebalance_seconds=None,
         steps=period.slots,
         max_rounds=rounds,
-        tolerance=TOLERANCE[mechanism],
+        tolerance=TOLERANCE,
         tilt_per_hour=0.0,  # With the future known, no optimum is better than another.
         round_seconds=40.0 / (rounds + 1),
     )
