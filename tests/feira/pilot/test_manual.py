@@ -34,7 +34,7 @@ main()
 # Where the manual waits for a while, we wait for the thing itself.
 PRELUDE = """set -e
 listening() { until (: </dev/tcp/127.0.0.1/$1) 2>/dev/null; do sleep 0.2; done; }
-billable() { until feira bill "$1" --json 2>/dev/null | grep -Eq "$2"; do sleep 1; done; }
+billable() { until feira bill "$1" --json 2>/dev/null | grep -Eq "$2"; do sleep 2; done; }
 """
 
 
