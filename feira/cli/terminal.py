@@ -28,12 +28,23 @@ def print_table(
     from rich.table import Table
     from rich.text import Text
 
-    table = Table(title=Text(title) if title else None, title_justify="left", box=box.SIMPLE_HEAD)
+    cells = [list(row) for row in rows]
+    table = Table(
+        title=Text(title) if title else None,
+        title_justify="left",
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+        collapse_padding=True,
+    )
     for index, name in enumerate(header):
-        table.add_column(Text(name), justify="left" if index < text_columns else "right", overflow="fold")
-    for row in rows:
+        if index < text_columns:
+            table.add_column(Text(name), overflow="fold")
+        else:  # On a narrow terminal the names fold, and never a number.
+            words = [word for text in (name, *(row[index] for row in cells)) for word in text.split()]
+            table.add_column(Text(name), justify="right", min_width=max(map(len, words), default=1))
+    for row in cells:
         table.add_row(*map(Text, row))
-    Console().print(table)
+    Console(width=None if sys.stdout.isatty() else 200).print(table, crop=False)
 
 
 @contextmanager

@@ -63,12 +63,15 @@ def test_the_contract_rule_is_settled_and_verifies(mechanism, tmp_path):
     assert verify(tmp_path / "ledger.db").ok
 
 
-def test_rebalancing_pays_and_finer_data_give_more_of_it():
-    community = street(2, 6, interval_minutes=15)
-    with_it, without = (
-        feira.simulate(community, days=1, rebalance=choice).summary for choice in (True, False)
-    )
-    assert with_it["captured"] > 0.95 > without["captured"]
+async def test_finer_data_give_a_rebalancing_for_each_interval_and_that_pays(tmp_path):
+    community, beats = street(2, 6, interval_minutes=15), set()
+
+    async def listen(simulation):
+        simulation.world.lose = lambda message, to: beats.add(getattr(message, "negotiation", 0))
+
+    captured = (await run(community, tmp_path, before=listen)).summary["captured"]
+    assert beats == {0, 1, 2, 3}
+    assert captured > max(0.95, feira.simulate(community, days=1, rebalance=False).summary["captured"])
 
 
 @pytest.mark.parametrize(
@@ -172,7 +175,18 @@ async def test_a_silent_node_stops_nobody_and_runs_its_battery_for_its_own_home(
     assert silent["battery_kwh"].abs().sum() > 1
     # Its readings come late, and correct every slot.
     np.testing.assert_allclose(silent["net_kwh"], silent.eval("load_kwh - pv_kwh + battery_kwh"), atol=0.0011)
-    assert result.summary["captured"] > 0.5
+    # The others do as if it had never been a member. Peers may pick another of the equal optima.
+    community = street(4, 6).changed(mechanism=mechanism)
+    rest = replace(community, members=tuple(m for m in community.members if m.id != "home-04"))
+    without = feira.simulate(rest, days=1, yardsticks=False).slots.query("member == 'home-01'")[:23]
+    beside = result.slots.query("member == 'home-01'")[:23]
+    assert without["local_kwh"].abs().sum() > 1
+    if mechanism == "p2p":
+        assert beside["battery_kwh"].abs().sum() == pytest.approx(
+            without["battery_kwh"].abs().sum(), rel=0.05
+        )
+    else:
+        np.testing.assert_allclose(beside["battery_kwh"], without["battery_kwh"], atol=1e-6)
     assert verify(tmp_path / "ledger.db").ok
 
 
