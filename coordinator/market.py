@@ -12,7 +12,7 @@ from coordinator.negotiation import Negotiation
 from coordinator.settlement import Settlement
 from protocol.charter import Charter
 from protocol.errors import Dropped
-from protocol.messages import Announcement, Filing, FromMember, Message, Proposal
+from protocol.messages import Announcement, Complaint, Filing, FromMember, Message
 from protocol.model import Vector
 from protocol.signing import Signer
 
@@ -20,7 +20,6 @@ from protocol.signing import Signer
 _HARMLESS = ("stale", "replayed", "busy", "unexpected")
 # Anyone can forge a message in a member's name, so that alone must not cost the member its turn.
 _EXCLUDING = ("malformed", "non-finite", "beyond its connection", "flooding")
-_LEAST_WEIGHT = 1e-9  # Prices move by the inverse of the weights, and would overflow.
 
 
 @dataclass(frozen=True)
@@ -84,13 +83,13 @@ class Market:
     def receive(self, message: Message, now: float) -> list[Message]:
         if not isinstance(message, FromMember) or message.member not in self.charter.roster:
             raise Dropped("unexpected")
-        if isinstance(message, Proposal) and 0 < message.weight < _LEAST_WEIGHT:
-            raise Dropped("malformed")
-        answers = (
-            self.desk.receive(message, now)
-            if isinstance(message, Filing)
-            else self.floor.receive(message, now)
-        )
+        answers: list[Message] = []
+        if isinstance(message, Filing):
+            answers = self.desk.receive(message, now)
+        elif isinstance(message, Complaint):
+            self._hear(message, now)
+        else:
+            answers = self.floor.receive(message, now)
         self.attendance.last_heard[message.member] = now
         return answers
 
@@ -116,6 +115,14 @@ class Market:
         unsettled = {slot: len(held.revisions) for slot, held in sorted(self.desk.open.items())}
         error = str(self.desk.error) if self.desk.error else None
         return Status(now, charter, self.floor.prospect, members, unsettled, error, dict(attendance.dropped))
+
+    def _hear(self, complaint: Complaint, now: float) -> None:
+        """It is one member's word, so it costs the partner nothing but a flag that says whose."""
+        if complaint.partner not in self.charter.partners[complaint.member]:
+            raise Dropped("unexpected")
+        if abs(complaint.slot - now) > 3 * self.charter.calendar.slot_seconds:
+            raise Dropped("stale")
+        self.attendance.flag(complaint.partner, f"{complaint.reason}, says {complaint.member}", now)
 
     def _make_floor(self) -> Floor:
         if self.charter.mechanism == "community":

@@ -11,7 +11,7 @@ from protocol.amounts import to_micro, to_wh
 from protocol.charter import Charter
 from protocol.errors import Dropped
 from protocol.evidence import Trade
-from protocol.messages import Call, Close, Message, Order, Proposal
+from protocol.messages import LEAST_WEIGHT, Call, Close, Message, Order, Proposal
 from protocol.model import MAX_KW, Vector
 
 PATIENCE = 3  # A node that misses this many rounds running is not waited for until it is heard again.
@@ -66,7 +66,10 @@ class Negotiation(Floor):
             raise Dropped("stale")
         if message.round <= self._rounds.get(member, -1):
             raise Dropped("replayed")
-        if not {len(message.net_kwh), len(message.pliancy)} <= {0, charter.steps}:
+        if (
+            not {len(message.net_kwh), len(message.pliancy)} <= {0, charter.steps}
+            or 0 < message.weight < LEAST_WEIGHT
+        ):
             raise Dropped("malformed")
         net = np.array(message.net_kwh) if message.net_kwh else np.zeros(charter.steps)
         most = (charter.roster[member].connection_kw or MAX_KW) * charter.calendar.slot_hours

@@ -25,6 +25,8 @@ _HOMES = {
     "write_allocation_template": "feira.allocation",
     "solve_equilibrium": "feira.equilibrium",
     "solve_expansion": "feira.equilibrium",
+    "EquilibriumStudy": "feira.equilibrium",
+    "ExpansionStudy": "feira.equilibrium",
     "write_study": "feira.equilibrium",
     "write_tariff": "feira.equilibrium",
 }

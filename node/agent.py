@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import get_args
 
 from pydantic import ValidationError
 
@@ -16,15 +17,14 @@ from node.outbox import Outbox
 from node.peers import PeerTrader
 from node.store import Store, StoreError
 from node.trader import Trader
+from protocol.calendar import DAY
 from protocol.charter import Charter
 from protocol.errors import Dropped
 from protocol.evidence import Trade
-from protocol.messages import Announcement, Message, Receipt
+from protocol.messages import Announcement, Complaint, Message, Misconduct, Receipt
 from protocol.signing import Signer
 
 log = logging.getLogger(__name__)
-
-_MISCONDUCT = ("flooding", "oversized", "forged", "malformed", "non-finite", "beyond its connection")
 
 
 class Agent:
@@ -48,7 +48,8 @@ class Agent:
         self.trader = self._make_trader()
         self._next_beat = self._next_filing = 0.0
         self._metered = 0
-        self._told: set[tuple[str | None, str]] = set()
+        self._told: dict[tuple[str | None, str], float] = {}
+        self._complaints: list[Message] = []
         for row in store.history() if store else ():
             self.household.history.record(*row)
 
@@ -67,7 +68,8 @@ class Agent:
                 messages += self._trade(now, partial(self.trader.begin, beat))
         if self.outbox.error:  # It could not record what it delivers.
             self._stand_down(now)
-        return messages
+        complaints, self._complaints = self._complaints, []
+        return messages + complaints
 
     def receive(self, message: Message, now: float) -> list[Message]:
         if isinstance(message, Receipt):
@@ -81,10 +83,13 @@ class Agent:
         return self._trade(now, partial(self.trader.receive, message))
 
     def note_drop(self, sender: str | None, reason: str, now: float) -> None:
-        # A partner's misconduct is told once. The rest is what any network causes.
-        news = sender in self.charter.roster and reason in _MISCONDUCT and (sender, reason) not in self._told
+        # A partner's misconduct is told once a day. The rest is what any network causes.
+        news = sender in self.charter.roster and reason in get_args(Misconduct)
+        news = news and now - self._told.get((sender, reason), 0.0) > DAY
         if news:
-            self._told.add((sender, reason))
+            self._told[sender, reason] = now
+            fields = {"member": self.member, "slot": self.charter.calendar.slot_at(now), "partner": sender}
+            self._complaints.append(Complaint.model_validate(fields | {"reason": reason}))
         level = logging.WARNING if news else logging.DEBUG
         log.log(level, "dropped a message from %s: %s", sender or "the coordinator", reason)
 

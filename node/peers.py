@@ -4,19 +4,21 @@ import math
 from collections import defaultdict
 
 import numpy as np
+from numpy.typing import NDArray
 
 from node.consensus import Consensus, Links
 from node.deals import Deals
 from node.household import Beat, Household
 from node.trader import Trader
 from protocol.errors import Dropped
-from protocol.messages import Deal, Message, Offer
-from protocol.model import Vector
-from protocol.planning import shifted
+from protocol.messages import LEAST_WEIGHT, Deal, Message, Offer
+from protocol.model import MAX_KW, Vector
+from protocol.planning import planning_prices, shifted
 
 PATIENCE = 5  # After this many rounds of silence a link stays as last agreed, until its partner is heard.
 # A link's residual is mostly doubt about who supplies whom, which costs nothing. So it may be larger.
 SLACK = 6
+ABSURD_PRICE = 1e4  # Times the tariff. Honest offers stray from its range, but only by a few times.
 
 
 class PeerTrader(Trader):
@@ -74,22 +76,7 @@ class PeerTrader(Trader):
             raise Dropped("unexpected")
         if isinstance(message, Deal):
             return self._deals.receive(message, now)
-        steps = len(message.energy_kwh)
-        if (
-            steps not in (0, charter.steps)
-            or steps != len(message.price)
-            or message.round >= charter.pace.max_rounds
-        ):
-            raise Dropped("malformed")
-        limit = charter.roster[message.member].connection_kw
-        if steps and not message.weight > 1e-9:
-            raise Dropped("malformed")
-        if (
-            limit
-            and steps
-            and max(map(abs, message.energy_kwh)) > 1.001 * limit * charter.calendar.slot_hours
-        ):
-            raise Dropped("beyond its connection")
+        self._check(message)
         beat = message.slot, message.negotiation
         if beat != self.beat:
             if not self.is_imminent(beat, now):
@@ -102,7 +89,7 @@ class PeerTrader(Trader):
         if message.round <= self._latest[row]:
             raise Dropped("replayed")
         self._latest[row], self._silence[row] = message.round, 0
-        if message.round >= self._round or not steps:
+        if message.round >= self._round or not message.energy_kwh:
             self._inbox[beat, max(message.round, self._round)][row] = message
         return self._advance(now, overdue=False)
 
@@ -122,6 +109,25 @@ class PeerTrader(Trader):
         price = self.consensus.agreed_price[:, step]
         return {name: (float(energy[row]), float(price[row])) for name, row in self.partners.items()}
 
+    def _check(self, offer: Offer) -> None:
+        charter, steps = self.household.charter, len(offer.energy_kwh)
+        if (
+            steps not in (0, charter.steps)
+            or steps != len(offer.price)
+            or offer.round >= charter.pace.max_rounds
+        ):
+            raise Dropped("malformed")
+        if not steps:
+            return
+        most = (charter.roster[offer.member].connection_kw or MAX_KW) * charter.calendar.slot_hours
+        # A link's weight is at most the root of its node's size.
+        if max(max(offer.energy_kwh), -min(offer.energy_kwh)) > 1.001 * most or offer.weight**2 > 8 * most:
+            raise Dropped("beyond its connection")
+        prices = planning_prices(charter, self.beat[0] or charter.calendar.slot_at(offer.slot))
+        absurd = ABSURD_PRICE * (prices.scale + abs(prices.buy[0]))
+        if offer.weight < LEAST_WEIGHT or max(max(offer.price), -min(offer.price)) > absurd:
+            raise Dropped("malformed")
+
     def _carried_over(self, beat: Beat, partners: dict[str, int], fee: Vector) -> Links:
         charter = self.household.charter
         if self.consensus and partners == self.partners and self.consensus.agreed.shape[1] == charter.steps:
@@ -133,7 +139,7 @@ class PeerTrader(Trader):
         price = np.tile((buy + sell) / 2, (len(partners), 1))
         return Links(fee, np.zeros_like(price), price, np.zeros(len(partners)))
 
-    def _live(self) -> "np.typing.NDArray[np.bool_]":
+    def _live(self) -> NDArray[np.bool_]:
         return ~self._closed & (self._silence < PATIENCE)
 
     def _advance(self, now: float, *, overdue: bool) -> list[Message]:

@@ -12,6 +12,7 @@ from protocol.signing import Signature
 MAX_ORDERS = 64
 MAX_TRADES = 1000
 LEAST_PLIANCY = 0.0625
+LEAST_WEIGHT = 1e-9  # Prices move by the inverse of the weights, and would overflow.
 
 Steps = Annotated[list[Annotated[float, Field(ge=-1e12, le=1e12)]], Field(max_length=MAX_STEPS)]
 Weight = Annotated[float, Field(ge=0, le=1e7)]
@@ -179,6 +180,20 @@ class Deal(ToPeer):
     reliable = True
 
     trade: Trade
+
+
+Misconduct = Literal["flooding", "oversized", "forged", "malformed", "non-finite", "beyond its connection"]
+
+
+class Complaint(FromMember):
+    """The coordinator sees no offers, so a node tells it of a partner whose messages it had to drop."""
+
+    kind = "complaint"
+    reliable = True
+
+    slot: Slot
+    partner: Name
+    reason: Misconduct
 
 
 class Filing(FromMember):

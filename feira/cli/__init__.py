@@ -20,8 +20,8 @@ GROUPS = {
 
 # What the `coordinator` extra installs, by import name.
 EXTRA = {
-    "amqtt", "babel", "charset_normalizer", "clarabel", "cvxpy", "defusedxml", "fastapi", "highspy",
-    "inewave", "jinja2", "nemreader", "openpyxl", "pandas", "plotly", "prometheus_client", "starlette",
+    "amqtt", "babel", "clarabel", "cvxpy", "defusedxml", "fastapi", "highspy",
+    "jinja2", "openpyxl", "pandas", "plotly", "prometheus_client", "starlette",
     "uvicorn",
 }  # fmt: skip
 

@@ -45,6 +45,8 @@ def command(
     readings: meter.ReadingsOption = None,
     decimal: meter.DecimalOption = None,
     column: meter.ColumnOption = None,
+    select: meter.SelectOption = None,
+    sheet: meter.SheetOption = None,
 ) -> None:
     """Replay a community slot by slot: forecast, trade, deliver and settle.
 
@@ -61,8 +63,11 @@ def command(
         "direction": direction,
         "date_order": date_order,
         "stamps": stamps,
+        "readings": readings,
+        "decimal": decimal,
+        "select": select,
+        "sheet": sheet,
     }
-    questions |= {"readings": readings, "decimal": decimal}
     check_folder(out)
     with new_ledger(out, force=force) as ledger:
         if file.is_dir():

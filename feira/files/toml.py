@@ -100,6 +100,11 @@ def _invalid(path: Path, model: type[BaseModel], data: Any, details: ErrorDetail
     if isinstance(raised, Exception):
         return toml_error(path, location, f"{name}: {raised}" if name else str(raised))
     value, message = details["input"], details["msg"]
+    if details["type"] == "union_tag_invalid":
+        kind, kinds = details["ctx"]["tag"], details["ctx"]["expected_tags"]
+        return toml_error(
+            path, (*location, "kind"), f"{name} has no kind {quoted(kind)}", f"Choose from {kinds}."
+        )
     if details["type"] in ("model_type", "dict_type", "dataclass_type"):
         message = f"It should be a table, such as [{name}] or {{ key = value }}"
     elif details["type"] in ("list_type", "tuple_type") and isinstance(value, dict):

@@ -21,7 +21,7 @@ from node.devices import Battery, Elastic, Generator
 from node.store import Store
 from protocol import topics, wire
 from protocol.charter import Grid
-from protocol.messages import Call, Filing, Proposal
+from protocol.messages import Call, Filing, Offer, Proposal
 from tests.parties import Data, community_of, home, signer
 
 MECHANISMS = ["community", "p2p", "auction"]
@@ -327,3 +327,20 @@ def test_data_that_do_not_cover_the_period_are_refused_by_name():
         feira.InputError, match=r"b\.csv does not cover .* it runs from 2026-03-02 00:00 to 2026-03-03 06:00"
     ):
         feira.simulate(community_of(home("a", [1] * 48), short), days=2)
+
+
+async def test_a_peer_that_sends_absurd_offers_is_ignored_and_flagged_to_the_operator(tmp_path):
+    flags = set()
+
+    async def corrupt(simulation):
+        def lose(message, to):
+            if isinstance(message, Offer) and message.member == "home-02" and message.price:
+                message.price[0] = 1e9
+
+        simulation.world.lose = lose
+        status = simulation.market.status(simulation.world.now())
+        flags.update((name, flag) for name, member in status.members.items() for flag in member.flags)
+
+    result = await run(street(4, 3).changed(mechanism="p2p"), tmp_path, before=corrupt)
+    assert flags == {("home-02", "malformed, says home-01"), ("home-02", "malformed, says home-03")}
+    assert set(result.trades["seller"]) | set(result.trades["buyer"]) == {"home-01", "home-03"}
