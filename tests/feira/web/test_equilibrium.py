@@ -8,7 +8,7 @@ from feira.equilibrium import solve_equilibrium, write_study
 from feira.web import equilibrium
 from feira.web.access import operator_token
 from feira.web.app import create_app
-from tests.web.browser import browser, tab  # noqa: F401
+from tests.feira.web.browser import browser, tab  # noqa: F401
 
 EXAMPLES = Path(__file__).parents[3] / "examples" / "equilibrium"
 TABLES = [("tables", (path.name, path.read_bytes())) for path in (EXAMPLES / "tables").glob("*.csv")]

@@ -18,8 +18,8 @@ from feira.web.dashboard.routes import dashboard_router
 from feira.web.dashboard.views import Views
 from protocol.charter import Member
 from protocol.signing import Signer
-from tests.web.runs import HOSTILE
-from tests.web.street import HOUR, SECRET, Street
+from tests.feira.web.runs import HOSTILE
+from tests.feira.web.street import HOUR, SECRET, Street
 
 MARCH = "2024-03-05/2024-03-31"
 

@@ -6,9 +6,9 @@ from feira.web.dashboard.history import History
 from feira.web.dashboard.routes import dashboard_router
 from feira.web.dashboard.views import Views
 from feira.web.server import serve
-from tests.web.browser import PHONE, browser, tab  # noqa: F401
-from tests.web.runs import HOSTILE
-from tests.web.street import SECRET, Street
+from tests.feira.web.browser import PHONE, browser, tab  # noqa: F401
+from tests.feira.web.runs import HOSTILE
+from tests.feira.web.street import SECRET, Street
 
 
 @pytest.mark.parametrize("member", [None, HOSTILE], ids=["operator", "member"])

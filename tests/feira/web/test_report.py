@@ -9,8 +9,8 @@ import pytest
 from feira.web.language import get_language
 from feira.web.report import render_comparison, render_report
 from feira.web.run_charts import RunCharts
-from tests.web.browser import PHONE, browser, tab  # noqa: F401
-from tests.web.runs import HOSTILE, make_result
+from tests.feira.web.browser import PHONE, browser, tab  # noqa: F401
+from tests.feira.web.runs import HOSTILE, make_result
 
 
 def words(page, pattern):

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from tests.web.browser import browser, tab  # noqa: F401
+from tests.feira.web.browser import browser, tab  # noqa: F401
 
 
 def test_the_live_demo_prints_its_address_and_slots_arrive(tab):  # noqa: F811

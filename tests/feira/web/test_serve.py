@@ -9,7 +9,7 @@ import pytest
 from feira.web import serve
 from feira.web.serve import member_path, serve_dashboard
 from protocol.errors import InputError
-from tests.web.street import SECRET, Street
+from tests.feira.web.street import SECRET, Street
 
 
 def dashboard_of(street, **options):

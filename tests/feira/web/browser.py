@@ -1,6 +1,6 @@
 """Headless Chromium for tests. Import both fixtures, then ask for `tab`:
 
-    from tests.web.browser import browser, tab  # noqa: F401
+    from tests.feira.web.browser import browser, tab  # noqa: F401
 
     def test_page(tab, tmp_path):  # noqa: F811
         tab.open(tmp_path / "report.html")  # or an address from feira.web.server.serve(app)

@@ -6,7 +6,7 @@ import pytest
 
 from feira.web.order_book import MOST_STEPS, curve
 from feira.web.report import Book, auction_svg, render_auction
-from tests.web.runs import HOSTILE
+from tests.feira.web.runs import HOSTILE
 
 SVG = "{http://www.w3.org/2000/svg}"
 BOOK = Book("12:00", bids=[(0.4, 1), (0.8, 2)], asks=[(0.9, 1), (0.2, 2)], price=0.5, volume_kwh=2)

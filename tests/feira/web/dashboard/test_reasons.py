@@ -9,7 +9,7 @@ from feira.web.dashboard.reasons import explain
 from feira.web.dashboard.views import Views
 from feira.web.language import get_language
 from protocol.charter import Grid
-from tests.web.street import SECRET, Street
+from tests.feira.web.street import SECRET, Street
 
 
 def view_under(street, prices):
