@@ -17,7 +17,10 @@ from tests.parties import community_of, home
 def _flags(command, path):
     if subcommands := getattr(command, "commands", None):
         return [line for name, sub in subcommands.items() for line in _flags(sub, f"{path} {name}")]
-    return [path, *(f"{path} {flag}" for option in command.params for flag in option.opts if flag.startswith("--"))]
+    return [
+        path,
+        *(f"{path} {flag}" for option in command.params for flag in option.opts if flag.startswith("--")),
+    ]
 
 
 def _keys(model):
@@ -27,7 +30,11 @@ def _keys(model):
 
 
 def _fields(value, path=""):
-    return [line for key, inner in value.items() for line in (path + key, *(_fields(inner, f"{path}{key}.") if isinstance(inner, dict) else ()))]
+    return [
+        line
+        for key, inner in value.items()
+        for line in (path + key, *(_fields(inner, f"{path}{key}.") if isinstance(inner, dict) else ()))
+    ]
 
 
 def surface():
@@ -35,7 +42,10 @@ def surface():
     functions = {name: found for name in feira.__all__ if inspect.isfunction(found := getattr(feira, name))}
     return {
         "commands": _flags(typer.main.get_command(build_app()), "feira"),
-        "api": [*feira.__all__, *(f"{name}({p})" for name, f in functions.items() for p in inspect.signature(f).parameters)],
+        "api": [
+            *feira.__all__,
+            *(f"{name}({p})" for name, f in functions.items() for p in inspect.signature(f).parameters),
+        ],
         "summary.json": _fields(result.summary),
         "slots.csv": list(result.slots.columns),
         "market.csv": list(result.market.columns),

@@ -44,7 +44,9 @@ def test_the_ledger_verifies_bills_the_same_and_can_be_added_to(release, run_fei
 
 def test_the_nodes_state_opens_whole(release):
     store, expected = Store(release / "node/node.db"), json.loads((release / "node.json").read_text())
-    assert [[f.slot, f.reading and f.reading.export_wh, len(f.trades)] for f in store.filings()] == expected["filings"]
+    assert [[f.slot, f.reading and f.reading.export_wh, len(f.trades)] for f in store.filings()] == expected[
+        "filings"
+    ]
     assert (len(store.receipts()), len(list(store.history()))) == (expected["receipts"], expected["history"])
     charter, settings = store.charter(), read_toml(release / "node/node.toml", NodeFile)
     assert charter.roster["roof"].key == read_key(release / "node/node.key").public_key
@@ -55,8 +57,13 @@ def test_the_nodes_state_opens_whole(release):
 
 def test_the_communitys_files_and_an_invitation_open(release):
     folder = CommunityFolder.open(release / "community")
-    assert (folder.read_settings().mechanism, sorted(folder.read_roster().joined)) == ("p2p", ["flat", "roof"])
-    assert read_invitation(str(release / "invitation.txt")).membership == read_stored(release / "node/membership.json", Membership)
+    assert (folder.read_settings().mechanism, sorted(folder.read_roster().joined)) == (
+        "p2p",
+        ["flat", "roof"],
+    )
+    assert read_invitation(str(release / "invitation.txt")).membership == read_stored(
+        release / "node/membership.json", Membership
+    )
 
 
 def test_recorded_messages_still_verify_and_say_the_same(release):
@@ -64,4 +71,6 @@ def test_recorded_messages_still_verify_and_say_the_same(release):
     charter = Charter.model_validate(recorded["charter"])
     for topic, payload in recorded["messages"].items():
         message = wire.unseal(charter, topic, payload.encode())
-        assert message.model_dump(mode="json", by_alias=True, exclude_unset=True) == json.loads(payload.partition(" ")[2])
+        assert message.model_dump(mode="json", by_alias=True, exclude_unset=True) == json.loads(
+            payload.partition(" ")[2]
+        )
