@@ -19,7 +19,12 @@ def _flags(command, path):
         return [line for name, sub in subcommands.items() for line in _flags(sub, f"{path} {name}")]
     return [
         path,
-        *(f"{path} {flag}" for option in command.params for flag in option.opts if flag.startswith("--")),
+        *(
+            f"{path} {flag}"
+            for option in command.params
+            for flag in option.opts + option.secondary_opts
+            if flag.startswith("--")
+        ),
     ]
 
 
