@@ -11,6 +11,7 @@ _HOMES = {
     "simulate": "feira.testbed.runs",
     "clear": "feira.testbed.runs",
     "compare": "feira.testbed.comparison",
+    "Workers": "feira.testbed.workers",
     "Result": "feira.testbed.result",
     "write_result": "feira.files.results",
     "write_comparison": "feira.files.results",

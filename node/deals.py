@@ -5,8 +5,9 @@ Nobody signs for more than it offered, nor at a price far from the one it saw on
 """
 
 from collections.abc import Callable
+from statistics import fmean
 
-from node.household import Household
+from node.household import Beat, Household
 from protocol.amounts import MICRO, to_micro
 from protocol.errors import Dropped
 from protocol.evidence import Trade
@@ -27,17 +28,16 @@ class Deals:
     ) -> None:
         self._member, self._signer, self._household, self._agreed = member, signer, household, agreed
         self._priced_slot = self._slot = 0
-        self._prices: dict[str, tuple[float, float]] = {}  # By partner: price times seconds, and seconds.
+        self._prices: dict[str, dict[int, tuple[float, float]]] = {}  # By partner and beat, with its seconds.
         self._terms: dict[str, Trade] = {}
         self._waiting: dict[str, Deal] = {}
 
-    def note_prices(self, slot: int, positions: Positions, seconds: float) -> None:
+    def note_prices(self, beat: Beat, positions: Positions, seconds: float) -> None:
         """A trade's price is the link's, averaged over the time that each negotiation was in force."""
-        if slot != self._priced_slot:
-            self._priced_slot, self._prices = slot, {}
+        if beat[0] != self._priced_slot:
+            self._priced_slot, self._prices = beat[0], {}
         for partner, (_, price) in positions.items():
-            total, time = self._prices.get(partner, (0.0, 0.0))
-            self._prices[partner] = total + price * seconds, time + seconds
+            self._prices.setdefault(partner, {})[beat[1]] = price, seconds
 
     def propose(self, slot: int, positions: Positions, now: float) -> list[Message]:
         charter, member = self._household.charter, self._member
@@ -47,9 +47,9 @@ class Deals:
         for partner, (kwh, _) in positions.items():
             energy_wh = int(abs(kwh) * 1000 + 0.01)
             if energy_wh and sell <= ceiling and slot == self._priced_slot:
-                total, time = self._prices[partner]
+                prices, seconds = zip(*self._prices[partner].values(), strict=True)
                 seller, buyer = (partner, member) if kwh > 0 else (member, partner)
-                price = to_micro(min(max(total / time, sell), ceiling))
+                price = to_micro(min(max(fmean(prices, seconds), sell), ceiling))
                 self._terms[partner] = Trade(
                     slot=slot, seller=seller, buyer=buyer, energy_wh=energy_wh, price=price
                 )

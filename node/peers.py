@@ -84,14 +84,16 @@ class PeerTrader(Trader):
             self._early[message.member] = message
             return []
         row = self.partners.get(message.member)
-        if row is None or not self._running:
+        if row is None or self._closed[row] or not self._has_time(now):
             return []
         if message.round <= self._latest[row]:
             raise Dropped("replayed")
         self._latest[row], self._silence[row] = message.round, 0
         if message.round >= self._round or not message.energy_kwh:
             self._inbox[beat, max(message.round, self._round)][row] = message
-        return self._advance(now, overdue=False)
+        # We may have stopped for want of anyone to talk to. A partner that was only late takes us up again.
+        resumed, self._running = [] if self._running else self._make_offers(), True
+        return resumed + self._advance(now, overdue=False)
 
     def positions(self, step: int) -> dict[str, tuple[float, float]]:
         """By partner, the kWh that we would sign for in a step (negative to sell), and their price.
@@ -142,20 +144,19 @@ class PeerTrader(Trader):
     def _live(self) -> NDArray[np.bool_]:
         return ~self._closed & (self._silence < PATIENCE)
 
+    def _has_time(self, now: float) -> bool:
+        pace = self.household.charter.pace
+        in_time = self._round < pace.max_rounds and now < self._start + pace.negotiation_seconds
+        return in_time and self.consensus is not None
+
     def _advance(self, now: float, *, overdue: bool) -> list[Message]:
         messages: list[Message] = []
         while self._running and (overdue or (self._latest[self._live()] >= self._round).all()):
             self._take_offers()
             self._round += 1
-            pace = self.household.charter.pace
-            if (
-                self._round >= pace.max_rounds
-                or now >= self._start + pace.negotiation_seconds
-                or not self._live().any()
-            ):
-                messages += self._finish(now)
-            else:
-                messages += self._make_offers()
+            messages += (
+                self._make_offers() if self._has_time(now) and self._live().any() else self._finish(now)
+            )
             overdue = False
         return messages
 
@@ -212,9 +213,9 @@ class PeerTrader(Trader):
         self._running = False
         start, end = charter.beat_span(*self.beat)
         if self.consensus and self.residuals:
-            household.price = self.consensus.price
+            household.plan, household.price = self.consensus.plan, self.consensus.price
             household.follow_plan(self.beat, now)
-            self._deals.note_prices(self.beat[0], self.positions(0), end - start)
+            self._deals.note_prices(self.beat, self.positions(0), end - start)
         else:
             household.serve_home(self.beat, now)
         # The slot's last negotiation covers all of it, what was metered included, and is the one to sign.

@@ -177,9 +177,18 @@ class CommunityFolder:
         return read_stored(self.roster, Roster)
 
 
-def settings_text(file: OperatorFile) -> str:
+def settings_text(file: OperatorFile, *, rehearsal: bool = False) -> str:
     from tomlkit import string
 
+    slot = file.slot_minutes * 60
+    pace = f"""
+[pace]  # On a fast clock, the usual deadlines would pass in milliseconds.
+rebalance_seconds = {slot}
+round_seconds = {slot // 20}
+negotiation_seconds = {slot // 2}
+auction_lead_seconds = {slot // 10}
+grace_seconds = {slot // 4}
+"""
     return f"""# A live feira community. The running coordinator takes up changes to the rules and the tariff.
 name = {string(file.name).as_string()}
 mechanism = "{file.mechanism}"  # community | p2p | auction
@@ -215,4 +224,4 @@ port = {file.broker.port}
 [dashboard]
 listen = "{file.dashboard.listen}"
 port = {file.dashboard.port}
-"""
+{pace if rehearsal else ""}"""

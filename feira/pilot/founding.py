@@ -39,7 +39,7 @@ def found(path: Path, file: OperatorFile, *, speed: float = 1.0) -> CommunityFol
         rehearsal=Rehearsal(speed=speed, origin=time.time()) if speed != 1 else None,
     )
     try:
-        write_text(folder.settings, settings_text(file), mode=0o600)
+        write_text(folder.settings, settings_text(file, rehearsal=speed != 1), mode=0o600)
         write_key(folder.key, signer)
         folder.broker.mkdir(mode=0o700)
         authority = make_authority(community)

@@ -129,10 +129,10 @@ def plan_centrally(
                 - outlook.pv_kwh
                 + sum(d.runnable(0 * base, outlook) for d in member.preferences.devices)
             )
-            limit, net = member.connection_kw * outlook.hours, base + cp.sum(list(own.values()))
+            most, net = member.connection_kw * outlook.hours, base + cp.sum(list(own.values()))
             model.constraints += [
-                net <= np.maximum(limit, idle) / size,
-                net >= np.minimum(-limit, idle) / size,
+                net <= np.maximum(most, idle) / size,
+                net >= np.minimum(-most, idle) / size,
             ]
         if fee.any():
             imports = cp.pos(base + cp.sum(list(own.values()))) if own else np.maximum(base, 0)

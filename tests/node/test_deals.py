@@ -17,7 +17,7 @@ def bargain(sells, buys):
         sides[name] = Deals(
             name, signer(name), household, lambda trade, now, name=name: held[name].append(trade)
         )
-        sides[name].note_prices(START, {partner: position}, HOUR)
+        sides[name].note_prices((START, 0), {partner: position}, HOUR)
         messages += sides[name].propose(START, {partner: position}, START)
     while messages:
         deal = messages.pop()
