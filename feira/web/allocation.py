@@ -1,8 +1,5 @@
 """The allocation's pages: upload the tables, see the charts, download the declaration."""
 
-import mimetypes
-import re
-import secrets
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,10 +13,10 @@ from feira.web.allocation_report import describe
 from feira.web.jobs import run_job
 from feira.web.language import LANGUAGES, get_language
 from feira.web.page import language_of, render_page
+from feira.web.uploads import Shelf, attachment, save, without_folder
 from protocol.errors import InputError
 
 SECONDS = 120
-RESULTS_KEPT = 4
 DOWNLOADS = ("declaration.xlsx", "declaration.csv", "report.html")
 
 router = APIRouter(prefix="/allocation")
@@ -29,6 +26,9 @@ router = APIRouter(prefix="/allocation")
 class Result:
     views: dict[str, dict[str, Any]]  # By language.
     files: dict[str, bytes]
+
+
+SHELF = Shelf[Result]("allocations")
 
 
 @router.get("")
@@ -59,20 +59,15 @@ async def solve(
             }
             for role, upload in {"plants": plants, "units": units, "proposed": proposed}.items():
                 if upload and upload.filename:
-                    options[role] = await _save(upload, folder / role)
+                    options[role] = save(folder / role, upload.filename, await upload.read())
             if "plants" not in options:
                 raise InputError("the plants' table is missing", remedy="Choose a file.")
             options.setdefault("units", options["plants"])
             options["uncertainty"] = Uncertainty(draws, spread, seed) if budget else None
             result = await run_job(_compute, options, folder, language_of(request).code, seconds=SECONDS)
         except InputError as error:
-            file = Path(error.file).name if error.file else None
-            shown = InputError(error.cause, file=file, line=error.line, remedy=error.remedy)
-            return _form(request, str(shown))
-    results, key = _results(request), secrets.token_hex(8)
-    results[key] = result
-    if len(results) > RESULTS_KEPT:
-        del results[next(iter(results))]
+            return _form(request, without_folder(error))
+    key = SHELF.keep(request, result)
     return RedirectResponse(f"/allocation/results/{key}", 303)
 
 
@@ -81,7 +76,7 @@ def template(request: Request) -> Response:
     with tempfile.TemporaryDirectory(prefix="feira-") as folder:
         path = Path(folder) / "allocation.xlsx"
         write_allocation_template(path, language=language_of(request).code)
-        return _attachment(path.name, path.read_bytes())
+        return attachment(path.name, path.read_bytes())
 
 
 @router.get("/results/{key}")
@@ -94,7 +89,7 @@ def show(request: Request, key: str) -> Response:
 def download(request: Request, key: str, name: str) -> Response:
     if name not in DOWNLOADS:
         raise HTTPException(404)
-    return _attachment(name, _find(request, key).files[name])
+    return attachment(name, _find(request, key).files[name])
 
 
 def _compute(options: dict[str, Any], folder: Path, language: str) -> Result:
@@ -104,14 +99,6 @@ def _compute(options: dict[str, Any], folder: Path, language: str) -> Result:
         views={code: describe(study, get_language(code)) for code in LANGUAGES},
         files={name: (folder / name).read_bytes() for name in DOWNLOADS},
     )
-
-
-async def _save(upload: UploadFile, folder: Path) -> Path:
-    """Under the analyst's own name for it, as far as that is safe, since messages quote the name."""
-    folder.mkdir()
-    path = folder / (re.sub(r"[^\w .()-]", "_", upload.filename or "")[-60:].strip(". ") or "table")
-    path.write_bytes(await upload.read())
-    return path
 
 
 def _form(request: Request, error: str = "") -> Response:
@@ -130,22 +117,7 @@ def _ledger(request: Request) -> Path | None:
     return getattr(request.app.state, "ledger", None)
 
 
-def _results(request: Request) -> dict[str, Result]:
-    if not hasattr(request.app.state, "allocations"):
-        request.app.state.allocations = {}
-    results: dict[str, Result] = request.app.state.allocations
-    return results
-
-
 def _find(request: Request, key: str) -> Result:
-    if (result := _results(request).get(key)) is None:
-        gone = language_of(request).text("This result is no longer kept. Upload the tables again.")
-        raise HTTPException(404, gone)
-    return result
-
-
-def _attachment(name: str, content: bytes) -> Response:
-    kind = mimetypes.guess_type(name)[0] or "application/octet-stream"
-    return Response(
-        content, media_type=kind, headers={"Content-Disposition": f'attachment; filename="{name}"'}
+    return SHELF.find(
+        request, key, language_of(request).text("This result is no longer kept. Upload the tables again.")
     )

@@ -1,8 +1,6 @@
 """The equilibrium's pages: upload a case and its tables, see the report, download the results."""
 
-import mimetypes
 import re
-import secrets
 import tempfile
 import unicodedata
 from contextlib import suppress
@@ -17,10 +15,10 @@ from feira.web.equilibrium_view import View
 from feira.web.jobs import run_job
 from feira.web.language import LANGUAGES
 from feira.web.page import language_of, render_page
+from feira.web.uploads import Shelf, attachment, save, without_folder
 from protocol.errors import InputError
 
 SECONDS = 120
-RESULTS_KEPT = 4
 
 STARTER = """\
 name = "Hydro sells to one consumer"
@@ -54,6 +52,9 @@ class Result:
     files: dict[str, bytes]
 
 
+SHELF = Shelf[Result]("equilibria")
+
+
 @router.get("")
 def form(request: Request) -> Response:
     return _form(request, "equilibrium", STARTER)
@@ -72,25 +73,20 @@ async def solve(
         folder = Path(name)
         try:
             if case and case.filename:
-                path = _save(folder / "case", case.filename, await case.read())
+                path = save(folder / "case", _base_name(case.filename), await case.read())
             else:
-                path = _save(folder / "case", "case.toml", text.encode())
+                path = save(folder / "case", "case.toml", text.encode())
             files: dict[str, Path] = {}
             for index, table in enumerate(tables or []):
                 if key := _base_name(table.filename or ""):
                     if key in files:
                         raise InputError("two tables have this name", file=key, remedy="Rename one.")
-                    files[key] = _save(folder / str(index), key, await table.read())
+                    files[key] = save(folder / str(index), key, await table.read())
             language = language_of(request).code
             result = await run_job(_compute, study, path, files, folder / "out", language, seconds=SECONDS)
         except InputError as error:
-            file = Path(error.file).name if error.file else None
-            shown = InputError(error.cause, file=file, line=error.line, remedy=error.remedy)
-            return _form(request, study, text, str(shown))
-    results, key = _results(request), secrets.token_hex(8)
-    results[key] = result
-    if len(results) > RESULTS_KEPT:
-        del results[next(iter(results))]
+            return _form(request, study, text, without_folder(error))
+    key = SHELF.keep(request, result)
     return RedirectResponse(f"/equilibrium/results/{key}", 303)
 
 
@@ -110,10 +106,7 @@ def show(request: Request, key: str) -> Response:
 def download(request: Request, key: str, name: str) -> Response:
     if (content := _find(request, key).files.get(name)) is None:
         raise HTTPException(404)
-    kind = mimetypes.guess_type(name)[0] or "application/octet-stream"
-    return Response(
-        content, media_type=kind, headers={"Content-Disposition": f'attachment; filename="{name}"'}
-    )
+    return attachment(name, content)
 
 
 def _compute(kind: str, case: Path, files: dict[str, Path], folder: Path, language: str) -> Result:
@@ -149,14 +142,6 @@ def _base_name(name: str) -> str:
     return unicodedata.normalize("NFC", re.split(r"[/\\]", name)[-1])
 
 
-def _save(folder: Path, name: str, content: bytes) -> Path:
-    """Under the analyst's own name for it, as far as that is safe, since messages quote the name."""
-    folder.mkdir()
-    path = folder / (re.sub(r"[^\w .()-]", "_", _base_name(name))[-60:].strip(". ") or "table")
-    path.write_bytes(content)
-    return path
-
-
 def _form(request: Request, study: str, text: str, error: str = "") -> Response:
     return render_page(
         request,
@@ -170,16 +155,7 @@ def _form(request: Request, study: str, text: str, error: str = "") -> Response:
     )
 
 
-def _results(request: Request) -> dict[str, Result]:
-    if not hasattr(request.app.state, "equilibria"):
-        request.app.state.equilibria = {}
-    results: dict[str, Result] = request.app.state.equilibria
-    return results
-
-
 def _find(request: Request, key: str) -> Result:
-    if (result := _results(request).get(key)) is None:
-        raise HTTPException(
-            404, language_of(request).text("This result is no longer kept. Solve the case again.")
-        )
-    return result
+    return SHELF.find(
+        request, key, language_of(request).text("This result is no longer kept. Solve the case again.")
+    )

@@ -95,7 +95,7 @@ class Battery(Device):
         stored = np.concatenate([[first], np.minimum(energy * one_way, energy / one_way)]).cumsum()
         stored = np.minimum(np.maximum(stored, self.reserve_kwh), self.capacity_kwh)
         change = stored[1:] - stored[:-1]
-        return np.where(change > 0, change / one_way, change * one_way)
+        return np.asarray(np.maximum(change / one_way, change * one_way))
 
     def reach(self, outlook: Outlook) -> tuple[Vector, Vector]:
         most = np.minimum(self.power_kw * outlook.hours, self.capacity_kwh / self.one_way)
