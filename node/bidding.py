@@ -1,6 +1,7 @@
 """A node's side of the auction: orders before each slot, and delivery during it."""
 
 import logging
+import math
 import random
 from collections import Counter
 from collections.abc import Iterable
@@ -44,13 +45,13 @@ class AuctionTrader(Trader):
         return []
 
     def tick(self, now: float) -> list[Message]:
-        self.wake_at = np.inf
+        self.wake_at = math.inf
         slot = self._bid_slot = self.beat[0] + self.household.charter.calendar.slot_seconds
         plan = self.household.replan((slot, 0), now, ahead=True) if now < slot else None
         if plan is None:
             return []
         try:
-            orders = to_orders(self._strategy.quotes(self._situation(slot, plan)))
+            orders = to_orders(self._strategy.quotes(self._situation(slot, plan)), plan.limit_kwh)
             return [Orders(member=self.member, slot=slot, revision=int(now * 1000), orders=orders)]
         except Exception:  # The strategy may be anyone's code. Its fault costs this member one auction.
             log.exception("the strategy of %s gave no usable orders", self.member)
@@ -86,13 +87,20 @@ class AuctionTrader(Trader):
         return Situation(slot, self.household.charter.calendar.local(slot), *self._range(slot), draw, plan)
 
 
-def to_orders(quotes: Iterable[Quote]) -> tuple[Order, ...]:
-    """In integers, without empty orders, and with every ask at least one tick above every bid."""
-    whole = [(side, to_wh(kwh), to_micro(price)) for side, kwh, price in quotes if to_wh(kwh)]
+def to_orders(quotes: Iterable[Quote], limit_kwh: float = math.inf) -> tuple[Order, ...]:
+    """In integers, without empty orders, and with every ask at least one tick above every bid.
+
+    Each side stays within `limit_kwh`, and the keenest orders are the ones kept.
+    """
+    whole, room = [], {"buy": limit_kwh, "sell": limit_kwh}
+    for side, kwh, price in sorted(quotes, key=lambda quote: -quote[2] if quote[0] == "buy" else quote[2]):
+        if wh := to_wh(min(kwh, room[side])):
+            whole.append((side, wh, to_micro(price)))
+            room[side] = max(room[side] - wh / 1000, 0.0)
     top_bid = max((price for side, _, price in whole if side == "buy"), default=None)
     energy: Counter[tuple[str, int]] = Counter()
-    for side, wh, price in whole:
-        energy[side, max(price, top_bid + 1) if side == "sell" and top_bid is not None else price] += wh
+    for side, wh, micro in whole:
+        energy[side, max(micro, top_bid + 1) if side == "sell" and top_bid is not None else micro] += wh
     return tuple(
         Order.model_validate({"side": side, "energy_wh": wh, "price": price})
         for (side, price), wh in energy.items()

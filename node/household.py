@@ -60,10 +60,7 @@ class Household:
                     shifted(energy / self.plan.outlook.hours, moved, calendar.slots_per_day) * outlook.hours
                 )
         devices = [device for device in self._devices if device.name in present.controlled]
-        listed = self.charter.roster.get(self._member)
-        limit_kwh = (
-            listed.connection_kw if listed and listed.connection_kw else np.inf
-        ) * calendar.slot_hours
+        limit_kwh = (self._connection_kw or np.inf) * calendar.slot_hours
         self.plan = Plan(
             devices, outlook, planning_prices(self.charter, slot), earlier, self._solvers, limit_kwh
         )
@@ -77,14 +74,17 @@ class Household:
         """Run the devices as if there were no market."""
         self.price, setpoints = None, {}
         if plan := self.replan(beat, now):
-            energy = run_alone(
-                plan.devices, plan.outlook, *self.charter.prices.over(beat[0], self.charter.steps)
-            )
-            plan.energy.update(energy)
+            buy, sell = self.charter.prices.over(beat[0], self.charter.steps)
+            plan.energy.update(run_alone(plan.devices, plan.outlook, buy, sell, self._connection_kw))
             # A battery is left to its inverter, which follows the home more closely than we can.
             steered = {device.name for device in plan.devices if isinstance(device, SimpleDevice)}
             setpoints = {name: kw for name, kw in plan.setpoints().items() if name in steered}
         self._steer(setpoints, beat, now)
+
+    @property
+    def _connection_kw(self) -> float | None:
+        listed = self.charter.roster.get(self._member)
+        return listed.connection_kw if listed else None
 
     def _steer(self, setpoints: Setpoints, beat: Beat, now: float) -> None:
         # They must last until the next negotiation has ended.

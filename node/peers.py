@@ -105,9 +105,11 @@ class PeerTrader(Trader):
         mine, theirs = self._my_offers[:, step], -self.their_offers[:, step]
         energy = np.where(mine * theirs > 0, np.sign(mine) * np.minimum(np.abs(mine), np.abs(theirs)), 0.0)
         net = float(self.consensus.plan.net_kwh[step])
-        energy[energy * net <= 0] = 0.0
-        if abs(total := energy.sum()) > abs(net):
-            energy *= net / total
+        if self.household.charter.settlement == "delivered":  # No meter bears out energy that is passed on.
+            energy[energy * net <= 0] = 0.0
+        if excess := energy.sum() - np.clip(energy.sum(), min(net, 0), max(net, 0)):
+            too_much = energy * excess > 0
+            energy[too_much] *= 1 - excess / energy[too_much].sum()
         price = self.consensus.agreed_price[:, step]
         return {name: (float(energy[row]), float(price[row])) for name, row in self.partners.items()}
 

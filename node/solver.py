@@ -106,6 +106,7 @@ class Solver:
         status = result.info.status_val
         if status == osqp.SolverStatus.OSQP_SIGINT:
             signal.raise_signal(signal.SIGINT)  # OSQP caught a Ctrl-C that was meant for us.
+            return np.asarray(np.nan_to_num(result.x) * self._size)
         nearly = status == osqp.SolverStatus.OSQP_MAX_ITER_REACHED and result.info.prim_res < 100 * ACCURACY
         if not (status in _USABLE or nearly) or not np.isfinite(result.x).all():
             raise self._failure(result.info.status)

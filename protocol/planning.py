@@ -41,11 +41,13 @@ def _planning_prices(
     fee = np.minimum(local_fee, buy - sell)
     scale = float(np.mean(buy - sell) + np.std(buy)) or float(np.mean(np.abs(buy))) or 1.0
     scale = max(scale, 0.05 * float(np.mean(np.abs(buy))))
-    buy = buy - fee + penalty
+    buy = buy + penalty
     # A plan has many equal optima, and one that puts off charging loses it to the next cloud. Making
     # later exchange with the utility a little better breaks ties towards storing and using energy sooner.
-    tilt = np.minimum(tilt_per_step * np.arange(steps), 0.25) * (buy - sell).min()
-    return PlanningPrices(buy - tilt, sell + tilt, fee, scale)
+    spread = buy - sell
+    tilt = np.minimum(tilt_per_step * np.arange(steps), 0.25) * spread.min()
+    fee = fee * (1 - 2 * tilt / np.maximum(spread, 1e-12))  # It keeps its share of what spread is left.
+    return PlanningPrices(np.maximum(buy - tilt - fee, sell + tilt), sell + tilt, fee, scale)
 
 
 def shifted(values: Vector, slots: int, slots_per_day: int) -> Vector:

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from feira.cli import runs, worker
-from feira.cli.terminal import JsonFlag, progress
+from feira.cli.terminal import JsonFlag, progress, warn
 
 
 def command(
@@ -45,4 +45,6 @@ def command(
             yardsticks=not no_yardsticks,
             workers=worker.workers_from(workers, remote, wait),
         )
+    if (out / "ledger.db").exists():
+        warn(f"{out / 'ledger.db'} is from another run: clear keeps no ledger")
     runs.finish(result, out, language, json)

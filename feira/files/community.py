@@ -12,6 +12,7 @@ from feira.files.rules import RulesFile, beside
 from feira.files.toml import read_toml, toml_error
 from feira.testbed.generated import GeneratedProfile, Sizes, Street, Weather
 from node.household import Preferences
+from protocol.errors import InputError
 from protocol.model import Name, PositiveSize, Size
 
 
@@ -43,6 +44,8 @@ def load_community(path: str | Path, *, seed: int | None = None) -> Community:
     _check_names(path, file)
     rules, street = file.rules(path), file.generate
     if street and seed is not None:
+        if seed < 0:
+            raise InputError(f"the seed is {seed}", remedy="Give 0 or more.")
         street = street.model_copy(update={"seed": seed})
     weather = Weather(street, file.timezone) if street else None
     read = cache(partial(_read_data, timezone=file.timezone))  # Many members may share one file.

@@ -19,6 +19,7 @@ COLUMNS = {
     "energy_kwh": ["energy", "kwh", "quantity", "quantity_kwh", "energia", "energia_kwh", "quantidade"],
     "price": ["preço", "price_per_kwh"],
     "slot": ["hour", "timestamp", "time", "period", "hora", "período"],
+    "date": ["day", "data", "dia"],
     "scenario": ["cenário"],
 }
 BUYS = dict.fromkeys(["buy", "bid", "compra"], True) | dict.fromkeys(["sell", "ask", "venda"], False)
@@ -26,7 +27,7 @@ BUYS = dict.fromkeys(["buy", "bid", "compra"], True) | dict.fromkeys(["sell", "a
 
 @dataclass(frozen=True)
 class ClearedBook:
-    """One slot's auction. `keys` holds its slot and scenario, if the table has such columns."""
+    """One slot's auction. `keys` holds its scenario, date and slot, if the table has such columns."""
 
     keys: dict[str, str]
     agents: list[str]
@@ -79,7 +80,7 @@ def clear_orders(path: str | Path) -> list[ClearedBook]:
         2 * np.rint(price * PRICE_UNIT / 2).astype(np.int64),
     )
 
-    keys = [name for name in ("scenario", "slot") if name in table]
+    keys = [name for name in ("scenario", "date", "slot") if name in table]
     groups: dict[tuple[str, ...], list[int]] = {} if keys and len(table) else {(): list(range(len(table)))}
     for row, key in enumerate(zip(*(_filled(table, name) for name in keys), strict=True)):
         groups.setdefault(key, []).append(row)

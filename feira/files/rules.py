@@ -15,8 +15,8 @@ from protocol.tariff import Period, PriceSeries, Region, Tariff
 
 PRICE_COLUMNS = {
     "timestamp": ["time", "date", "datetime", "start", "data", "data hora"],
-    "buy": ["price", "import price", "compra", "preço"],
-    "sell": ["export price", "feed-in", "venda"],
+    "buy": ["price", "buy price", "import", "import price", "compra", "preço"],
+    "sell": ["sell price", "export", "export price", "feed-in", "venda"],
 }
 
 
@@ -89,6 +89,9 @@ def read_prices(path: Path, timezone: str, sell: float | None) -> PriceSeries:
         raise InputError(
             "a price file needs at least two rows", file=path, remedy="For one price, use buy and sell."
         )
+    if "sell" not in table and len([name for name in table.header if name]) > 2:
+        cause = f"none of its columns ({', '.join(filter(None, table.header))}) is called sell"
+        raise InputError(cause, file=path, remedy="Name that column sell, or keep only timestamp and buy.")
     times, buys = table.times("timestamp", timezone), table.numbers("buy")
     sells = table.numbers("sell") if "sell" in table else np.full(len(table), sell)
     if (wrong := np.maximum(np.abs(buys), np.abs(sells)) > MAX_PRICE).any():
@@ -103,15 +106,12 @@ def read_prices(path: Path, timezone: str, sell: float | None) -> PriceSeries:
         raise table.error(
             int(order[steps.argmin() + 1]), "this time has a price already", "Keep one row for it."
         )
-    # A file may change its step, as markets that went from hours to quarters did, but not skip one. Days
-    # and months vary in length, and a table of tariff changes is irregular by nature.
-    padded = (
-        np.concatenate([steps[1:2], steps, steps[-2:-1]])
-        if len(steps) > 2
-        else np.repeat(steps.max(), len(steps) + 2)
-    )
-    usual = np.maximum(padded[:-2], padded[2:])
-    if (wrong := (steps > usual) & (padded[:-2] == padded[2:]) & (usual <= 3600)).any():
+    # A file may change its step for good, as markets that went from hours to quarters did, but not skip
+    # one. Days and months vary in length, and a table of tariff changes is irregular by nature.
+    sizes, counts = np.unique(steps, return_counts=True)
+    run = np.cumsum(np.diff(steps, prepend=0) != 0)
+    wrong = (steps > sizes[0]) & (np.bincount(run)[run] < 12)
+    if sizes[counts.argmax()] <= 3600 and counts.max() >= 0.6 * len(steps) and wrong.any():
         row = int(order[wrong.argmax() + 1])
         raise table.error(row, "prices are missing before this row", "Add a row for each interval.")
     edges = [*times[order].tolist(), int(times.max() + steps[-1])]

@@ -78,7 +78,7 @@ def compare(
     )
     results = {}
     context = multiprocessing.get_context("spawn")
-    workers = min(os.cpu_count() or 1, len(order))
+    workers = min(os.cpu_count() or 1, len(order)) or 1
     with context.Pool(workers, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
         for label, result in pool.imap_unordered(work, order):
             results[label] = result

@@ -99,10 +99,10 @@ def choose_period(
         if days and first > calendar.midnight(today := calendar.local(first).date()):
             first = calendar.midnight(today + timedelta(days=1))
     if days:
-        end = calendar.midnight(calendar.local(first).date() + timedelta(days=days))
+        end = calendar.midnight(calendar.local(first).date() + timedelta(days=int(days)))
     else:
         end = (
-            first + hours * 3600
+            first + int(hours) * 3600
             if hours
             else max(calendar.slot_at(min(stop for _, _, stop in spans)), first + step)
         )

@@ -197,6 +197,8 @@ def _grid(period: Period, market: pd.DataFrame, mechanism: str) -> dict[str, Any
 def _warnings(period: Period, summary: dict[str, Any]) -> list[str]:
     members, grid = period.community.members, summary["grid"]
     warnings = [f"{m.id}: {text}" for m in members if m.profile for text in m.profile.warnings]
+    if (tariff := period.community.rules.tariff).series and tariff.periods:
+        warnings.append("The price file covers this period, so the tariff's periods do not apply.")
     if grid["breaches"]:
         side = "import" if grid["worst_breach_kw"] > 0 else "export"
         text = f"The grid limits are missed in {grid['breaches']} of {period.slots} slots, most of all"

@@ -26,9 +26,8 @@ def private_cost(member: Member, period: Period, energy: dict[str, Vector]) -> f
 
 def alone_cost(member: Member, period: Period) -> float:
     outlook, (buy, sell) = period.outlook(member), period.prices
-    energy = run_alone(
-        member.preferences.devices, outlook, np.repeat(buy, period.beats), np.repeat(sell, period.beats)
-    )
+    each = np.repeat(buy, period.beats), np.repeat(sell, period.beats)
+    energy = run_alone(member.preferences.devices, outlook, *each, member.connection_kw)
     # Through a meter's whole Wh, like the market, so that rounding never makes a member look worse off.
     import_wh, export_wh = registers(sum(energy.values(), outlook.load_kwh - outlook.pv_kwh), period.beats)
     return float(import_wh @ buy - export_wh @ sell) / 1000 + private_cost(member, period, energy)

@@ -168,6 +168,7 @@ def test_a_price_file_may_be_in_any_order_and_hold_zero_and_negative_prices(fold
         ([(0, 1, 0), (1, 1, 2)], "line 3: sell .2. is above buy"),
         ([(0, 1, 0), (1, 1, 0), (1, 2, 0)], "line 4: this time has a price already"),
         ([(0, 1, 0), (1, 1, 0), (3, 1, 0), (4, 1, 0)], "line 4: prices are missing"),
+        ([(hour, 1, 0) for hour in range(24) if hour not in (12, 14)], "line 14: prices are missing"),
     ],
 )
 def test_a_bad_price_file_is_refused_with_the_line(folder, rows, expected):
@@ -228,6 +229,20 @@ def test_auction_prints_price_volume_and_trades_and_draws_the_curves(folder, cal
         "trades": [{"buyer": "ana", "seller": "bia", "energy_kwh": 1}],
     }
     assert "<svg" in (folder / "curves.svg").read_text()
+
+
+def test_a_price_files_unread_column_never_gives_way_to_the_tariffs_sell(folder):
+    (folder / "c.toml").write_text(COMMUNITY.replace("buy = 0.3", 'prices = "p.csv"'))
+    (folder / "p.csv").write_text(prices((0, 1, 0.2), (1, 1, 0.2)).replace("sell", "rebate"))
+    with pytest.raises(feira.InputError, match=r"rebate\) is called sell"):
+        feira.load_community("c.toml")
+
+
+def test_auction_keeps_days_apart(folder, call):
+    (folder / "o.csv").write_text(
+        "date,hour,agent,side,energy_kwh,price\n1 Jan,9,a,buy,1,4\n2 Jan,9,b,sell,1,3\n"
+    )
+    assert json.loads(call("auction o.csv --json")[1])["volume_kwh"] == 0
 
 
 def test_auction_clears_each_slot(folder, call):

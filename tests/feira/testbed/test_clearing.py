@@ -190,3 +190,14 @@ def test_a_member_with_no_links_agrees_no_trades_and_is_settled_on_its_meter():
     )
     assert bought == {"near": 2.0}
     assert result.slots.set_index("member")["local_kwh"]["far"] == pytest.approx(1, abs=0.01)
+
+
+def test_under_contract_energy_that_a_peer_passes_on_is_signed_for_too():
+    links = Link(between=("roof", "near")), Link(between=("near", "far"))
+    middle = home("near", [1], battery=Battery(capacity_kwh=4, power_kw=4, initial_kwh=4, wear_per_kwh=0.5))
+    community = community_of(
+        home("roof", [0], [3]), middle, home("far", [2]), links=links, settlement="contract"
+    )
+    result = feira.clear(community, mechanism="p2p")
+    assert result.trades["energy_kwh"].tolist() == pytest.approx([2, 3], abs=0.01)
+    assert result.summary["captured"] > 0.99

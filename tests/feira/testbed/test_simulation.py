@@ -344,3 +344,20 @@ async def test_a_peer_that_sends_absurd_offers_is_ignored_and_flagged_to_the_ope
     result = await run(street(4, 3).changed(mechanism="p2p"), tmp_path, before=corrupt)
     assert flags == {("home-02", "malformed, says home-01"), ("home-02", "malformed, says home-03")}
     assert set(result.trades["seller"]) | set(result.trades["buyer"]) == {"home-01", "home-03"}
+
+
+@pytest.mark.parametrize("mechanism", MECHANISMS)
+def test_a_connection_binds_the_market_and_the_yardsticks_alike(mechanism, caplog):
+    chp = replace(home("chp", generator=Generator(max_kw=10, cost=0.05)), connection_kw=2)
+    heavy = replace(home("heavy", [3] * 3), connection_kw=2)
+    result = feira.simulate(community_of(chp, heavy, mechanism=mechanism))
+    assert result.slots.query("member == 'chp'")["net_kwh"].tolist() == pytest.approx([-2] * 3, abs=0.01)
+    assert result.summary["bills"]["chp"]["alone"] == pytest.approx(3 * 2 * (0.05 - 0.1), abs=1e-4)
+    assert (result.summary["worse_off"], "refused" in caplog.text) == ([], False)
+
+
+def test_a_fee_that_leaves_nothing_to_trade_still_breaks_ties_towards_sooner():
+    battery = Battery(capacity_kwh=3, power_kw=3, initial_kwh=3, efficiency=1)
+    tariff = {"buy": 0.3, "sell": 0.1, "local_fee": 0.25}
+    slots = feira.simulate(community_of(home("a", [1] * 4, battery=battery), tariff=tariff)).slots
+    assert slots["battery_kwh"].tolist() == pytest.approx([-1, -1, -1, 0], abs=0.1)
