@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Collection
 from importlib import import_module
 
 import typer
@@ -17,6 +18,7 @@ GROUPS = {
     "Keep the books": ["ledger", "bill"],
     "Study the upstream market": ["allocate", "equilibrium", "expand", "studio"],
 }
+COMMANDS = {name: group for group, names in GROUPS.items() for name in names}
 
 # What the `coordinator` extra installs, by import name.
 EXTRA = {
@@ -26,19 +28,19 @@ EXTRA = {
 }  # fmt: skip
 
 
-def build_app(only: str | None = None) -> typer.Typer:
+def build_app(names: Collection[str], *, listing: bool = False) -> typer.Typer:
+    """With `listing`, commands are only named and described, which is much quicker than building them."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_about)
-    known = any(only in names for names in GROUPS.values())
-    for group, names in GROUPS.items():
-        for name in names:
-            if known and name != only:
-                continue
-            command = import_module(f"feira.cli.{name}").command
-            if isinstance(command, typer.Typer):
-                app.add_typer(command, name=name, rich_help_panel=group)
-            else:
-                app.command(name, rich_help_panel=group)(command)
+    for name in names:
+        command, group = import_module(f"feira.cli.{name}").command, COMMANDS[name]
+        if listing:
+            text = command.info.help if isinstance(command, typer.Typer) else command.__doc__
+            app.command(name, help=text, rich_help_panel=group)(_about)
+        elif isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
     return app
 
 
@@ -53,7 +55,8 @@ def main() -> None:
     # Our matrices are tiny: a pool of BLAS threads only costs memory and start-up time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        build_app(only=sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="feira")
+        asked = [word for word in sys.argv[1:] if word in COMMANDS][:1]
+        build_app(asked or COMMANDS, listing=not asked)(prog_name="feira")
     except InputError as error:
         _fail(str(error))
     except ModuleNotFoundError as error:

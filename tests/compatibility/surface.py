@@ -6,7 +6,7 @@ import json
 import typer
 
 import feira
-from feira.cli import build_app
+from feira.cli import COMMANDS, build_app
 from feira.files.community import CommunityFile
 from feira.files.node_file import NodeFile
 from feira.files.operator import OperatorFile
@@ -46,7 +46,7 @@ def surface():
     result = feira.simulate(community_of(home("a", [1], [2]), home("b", [1])))
     functions = {name: found for name in feira.__all__ if inspect.isfunction(found := getattr(feira, name))}
     return {
-        "commands": _flags(typer.main.get_command(build_app()), "feira"),
+        "commands": _flags(typer.main.get_command(build_app(COMMANDS)), "feira"),
         "api": [
             *feira.__all__,
             *(f"{name}({p})" for name, f in functions.items() for p in inspect.signature(f).parameters),

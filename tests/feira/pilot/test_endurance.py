@@ -158,9 +158,12 @@ def test_a_partners_absurd_offers_do_not_bring_a_node_down(pair, caplog):
     pair.home.take_grid(Sample(START, 1.2))
     assert pair.agent.tick(START)
     offer = {"member": "bad", "partner": "ana", "slot": START, "negotiation": 0, "energy_kwh": [1e12] * 6}
+    with pytest.raises(Dropped, match="beyond its connection"):
+        pair.agent.receive(Offer(**offer, round=0, price=[1e12] * 6, weight=2e-9), START)
+    offer["energy_kwh"] = [1e6] * 6  # The worst that the checks let through.
     for number in range(20):
         with suppress(Dropped):
-            pair.agent.receive(Offer(**offer, round=number, price=[1e12] * 6, weight=2e-9), START)
+            pair.agent.receive(Offer(**offer, round=number, price=[1e3] * 6, weight=2e-9), START)
     assert "run away" in caplog.text and pair.home.setpoints == {}
 
     pair.home.take_grid(Sample(START + HOUR, 1.2))
