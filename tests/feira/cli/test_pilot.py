@@ -14,7 +14,7 @@ def feira(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
-        result = CliRunner().invoke(build_app(arguments[0]), [*arguments, "--json"], catch_exceptions=False)
+        result = CliRunner().invoke(build_app(arguments[:1]), [*arguments, "--json"], catch_exceptions=False)
         return json.loads(result.stdout)
 
     return run
