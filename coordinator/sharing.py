@@ -83,7 +83,7 @@ class Sharing:
     @property
     def scarcity(self) -> Vector:
         """What a grid limit adds to the price."""
-        return self.price - np.clip(self.price, self._prices.sell, self._prices.buy)
+        return self._prices.scarcity(self.price)
 
     def step(self, total: Vector, movers: Sequence[Mover]) -> float:
         """Take the sum of all answers, and the answers of those who can move.

@@ -31,7 +31,7 @@ class PeerTrader(Trader):
         self.consensus: Consensus | None = None
         self._deals = deals
         self._running = False
-        self._inbox: dict[tuple[Beat, int], dict[int, Offer]] = defaultdict(dict)
+        self._inbox: dict[int, dict[int, Offer]] = defaultdict(dict)  # This beat's, by round and row.
         self._early: dict[str, Offer] = {}
 
     def begin(self, beat: Beat, now: float) -> list[Message]:
@@ -90,9 +90,10 @@ class PeerTrader(Trader):
             raise Dropped("replayed")
         self._latest[row], self._silence[row] = message.round, 0
         if message.round >= self._round or not message.energy_kwh:
-            self._inbox[beat, max(message.round, self._round)][row] = message
+            self._inbox[max(message.round, self._round)][row] = message
         # We may have stopped for want of anyone to talk to. A partner that was only late takes us up again.
-        resumed, self._running = [] if self._running else self._make_offers(), True
+        resumed = [] if self._running else self._make_offers()
+        self._running = True
         return resumed + self._advance(now, overdue=False)
 
     def positions(self, step: int) -> dict[str, tuple[float, float]]:
@@ -164,7 +165,7 @@ class PeerTrader(Trader):
 
     def _take_offers(self) -> None:
         assert self.consensus
-        offers = self._inbox.pop((self.beat, self._round), {})
+        offers = self._inbox.pop(self._round, {})
         self._silence[self._latest < self._round] += 1
         for row, offer in offers.items():
             self._closed[row] |= not offer.energy_kwh or (offer.settled and self._settled)

@@ -19,6 +19,10 @@ class PlanningPrices:
     fee: Vector
     scale: float  # The size of the price differences that matter; it makes every tolerance relative.
 
+    def scarcity(self, price: Vector) -> Vector:
+        """What a grid limit has added to a local price: its part beyond the tariff's range."""
+        return price - np.clip(price, self.sell, self.buy)
+
 
 def planning_prices(charter: Charter, slot: int) -> PlanningPrices:
     """The arrays are shared by all who hold this charter, and must not be changed."""

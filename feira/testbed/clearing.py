@@ -175,8 +175,7 @@ def deliver(period: Period, journal: Journal, agreement: Agreement) -> dict[str,
     metered = {name: house.finished(period.end) for name, house in houses.items()}
 
     if agreement.price is not None:
-        prices = planning_prices(charter, period.start)
-        journal.scarcity = agreement.price - np.clip(agreement.price, prices.sell, prices.buy)
+        journal.scarcity = planning_prices(charter, period.start).scarcity(agreement.price)
     journal.slot_rounds[:] = max(journal.rounds, default=0)
     for index, slot in enumerate(range(period.start, period.end, step)):
         terms, trades = Terms.of(charter, slot, None), agreement.trades.get(slot, [])
