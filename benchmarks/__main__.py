@@ -11,6 +11,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from benchmarks.bench import KEPT, ROOT
+from coordinator.cores import available_cores
 
 PAGE = ROOT / "docs" / "performance.md"
 
@@ -35,7 +36,7 @@ def hardware() -> str:
     model = re.search(r"^(?:model name|Model)\s*: (.+)$", info.read_text() if info.exists() else "", re.M)
     gigabytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     return (
-        f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, {gigabytes:.0f} GB, "
+        f"{model[1] if model else platform.machine()}, {available_cores()} cores, {gigabytes:.0f} GB, "
         f"{platform.system()}, Python {platform.python_version()}"
     )
 

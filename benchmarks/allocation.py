@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import linprog
 
 from feira.allocation import Month, Uncertainty, allocate
-from feira.files.allocation import read_case
 from feira.files.output import write_csv
+from feira.studies.allocation.reader import read_case
 
 YEAR = Path(__file__).parents[1] / "examples" / "allocation" / "year"
 T = TypeVar("T")

@@ -3,19 +3,19 @@
 The second table has what it cost the coordinator's process and the broker, and where that would lead.
 """
 
-import os
 import resource
 import sys
 import time
 
 from benchmarks.bench import fastest, mosquitto, print_table, verdict
 from benchmarks.streets import street
+from coordinator.cores import available_cores
 from feira.testbed import clearing
+from feira.testbed.distributed.workers import Workers
 from feira.testbed.journal import Journal
 from feira.testbed.period import Period, choose_period
 from feira.testbed.runs import run_to_end
 from feira.testbed.scoring import score
-from feira.testbed.workers import Workers
 from feira.testbed.yardsticks import measure
 from protocol.charter import Pace
 
@@ -36,7 +36,7 @@ async def negotiate(period: Period, journal: Journal, workers: int) -> tuple[cle
 
 
 def main() -> None:
-    nodes, workers = int(sys.argv[1]) if sys.argv[1:] else 1000, min(os.cpu_count() or 1, 8)
+    nodes, workers = int(sys.argv[1]) if sys.argv[1:] else 1000, min(available_cores(), 8)
     period = choose_period(street(0, nodes, days=1, slot_minutes=15), days=1, whole_slots=True)
     members, journal = period.community.members, Journal(period)
     for member in members:

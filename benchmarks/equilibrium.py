@@ -19,10 +19,10 @@ import cvxpy as cp
 import numpy as np
 
 from coordinator.upstream import synthetic
-from coordinator.upstream.contract_market import Market
-from coordinator.upstream.equilibrium import find_equilibrium
-from feira.files.equilibrium_case import read_equilibrium_case
+from coordinator.upstream.contracts.equilibrium import find_equilibrium
+from coordinator.upstream.contracts.market import Market
 from feira.files.output import write_csv
+from feira.studies.wholesale.equilibrium_case import read_equilibrium_case
 
 T = TypeVar("T")
 

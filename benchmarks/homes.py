@@ -4,18 +4,18 @@ import sys
 from functools import cache
 from pathlib import Path
 
-from feira.community import Community, Member
 from feira.files.meter import read_meter
+from feira.testbed.community import Community, Member
 from node.devices import Battery
-from node.household import Preferences
+from node.trading.preferences import Preferences
 from protocol.charter import Rules
-from protocol.tariff import Period, Tariff
+from protocol.tariff import Tariff, TariffPeriod
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data" / "homes"
 ZONES = {"citylearn-2022": "America/Los_Angeles", "ausgrid-2012": "Australia/Sydney"}
 TARIFFS = {
     "flat": Tariff(buy=0.30, sell=0.08),
-    "time of use": Tariff(buy=0.22, sell=0.06, periods=(Period(start="16:00", end="21:00", buy=0.54),)),
+    "time of use": Tariff(buy=0.22, sell=0.06, periods=(TariffPeriod(start="16:00", end="21:00", buy=0.54),)),
 }
 BATTERY = Battery(capacity_kwh=10, power_kw=5, efficiency=0.9, wear_per_kwh=0.03)
 

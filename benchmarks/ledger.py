@@ -6,7 +6,6 @@ Building the ledger takes minutes and is not timed. The floor is the ledger's si
 import argparse
 import json
 import math
-import os
 import random
 import subprocess
 import sys
@@ -16,8 +15,9 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+from coordinator.cores import available_cores
 from coordinator.ledger import Books, Ledger
-from coordinator.settlement import Terms
+from coordinator.settlement.slot import Terms
 from protocol.charter import Charter
 from protocol.evidence import Reading
 from protocol.signing import Signer, verifies
@@ -79,7 +79,7 @@ def main() -> None:
         megabytes = path.stat().st_size / 1e6
     case, floor = f"{len(bill['statements'])} members, {audit['slots']:,} slots", seconds_per_signature()
     seconds = verifying, billing, verifying + billing, signatures * floor
-    print(f"| Ledger | Verify, {os.cpu_count()} cores | Bill | Both | Signatures alone, one core | Size |")
+    print(f"| Ledger | Verify, {available_cores()} cores | Bill | Both | Signatures alone, one core | Size |")
     print("|---|---|---|---|---|---|")
     print(f"| {case} | {' | '.join(f'{part:.1f} s' for part in seconds)} | {megabytes:,.0f} MB |")
 

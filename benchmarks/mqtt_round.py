@@ -18,13 +18,13 @@ import aiomqtt
 from benchmarks.bench import mosquitto, print_table, verdict
 from benchmarks.streets import street
 from broker.mqtt import Address
-from feira.testbed.cast import make_cast
 from feira.testbed.clearing import Chair, negotiate_share
 from feira.testbed.journal import Journal
+from feira.testbed.parties import make_parties
 from feira.testbed.period import choose_period
 from feira.testbed.runs import run_to_end
 from feira.testbed.world import World, open_broker
-from node.plan import Plan
+from node.planning.plan import Plan
 from protocol import topics, wire
 from protocol.charter import Pace
 from protocol.messages import Call, Message, Proposal
@@ -41,12 +41,12 @@ async def with_feira(url: str, nodes: int, rounds: int) -> tuple[float, Sealed, 
     period = choose_period(community, days=1)
     # No residual is below zero, so every round is held.
     pace = Pace(rebalance_seconds=None, max_rounds=rounds + 1).model_copy(update={"tolerance": -1.0})
-    cast = make_cast(community, pace)
-    chair, ends, latest = Chair(cast, Journal(period)), [], {}
+    parties = make_parties(community, pace)
+    chair, ends, latest = Chair(parties, Journal(period)), [], {}
 
     def receive(proposal: Proposal, now: float) -> list[Message]:
         latest[proposal.member] = proposal
-        if answers := chair.floor.receive(proposal, now):
+        if answers := chair.host.receive(proposal, now):
             ends.append(time.perf_counter())
             if isinstance(answers[0], Call):
                 latest[None] = answers[0]
@@ -57,16 +57,16 @@ async def with_feira(url: str, nodes: int, rounds: int) -> tuple[float, Sealed, 
         world = World(connect, period.start)
         await world.add(None, chair)
         with patch.object(Plan, "answer", lambda *arguments: None):  # The solve, and nothing else.
-            await negotiate_share(period, cast.charter, cast.signers, world)
+            await negotiate_share(period, parties.charter, parties.signers, world)
         await world.close()
-    if len(ends) != rounds + 1 or any(latest[name].round != rounds for name in cast.signers):
+    if len(ends) != rounds + 1 or any(latest[name].round != rounds for name in parties.signers):
         sys.exit("not every node answered every round")
 
     def sealed(name: str | None) -> Sealed:
-        topic = topics.topic_of(cast.charter.id, latest[name])
-        return topic, wire.seal(topic, latest[name], cast.signers.get(name, cast.coordinator))
+        topic = topics.topic_of(parties.charter.id, latest[name])
+        return topic, wire.seal(topic, latest[name], parties.signers.get(name, parties.coordinator))
 
-    return statistics.median(b - a for a, b in pairwise(ends)), sealed(None), [*map(sealed, cast.signers)]
+    return statistics.median(b - a for a, b in pairwise(ends)), sealed(None), [*map(sealed, parties.signers)]
 
 
 async def bare(url: str, call: Sealed, replies: list[Sealed], rounds: int) -> float:

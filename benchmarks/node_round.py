@@ -24,7 +24,7 @@ from feira.testbed.journal import Journal
 from feira.testbed.period import choose_period
 from node.agent import Agent
 from node.devices import Battery
-from node.plan import Plan
+from node.planning.plan import Plan
 from protocol.messages import Message
 from protocol.model import Vector
 

@@ -10,11 +10,11 @@ import sys
 import cvxpy as cp
 import numpy as np
 
-from feira.files.community import load_community
+from feira.testbed.community_file import load_community
 from feira.testbed.period import Period, choose_period
 from node.devices import Battery
-from node.forecast import MeanForecaster
-from node.history import History
+from node.planning.forecast import MeanForecaster
+from node.planning.history import History
 from protocol.tariff import SlotPrices
 
 STEPS = 24

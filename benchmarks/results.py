@@ -11,8 +11,8 @@ from typing import Any
 
 from benchmarks.homes import TARIFFS, ZONES, measured
 from benchmarks.streets import street
-from feira.community import Community
 from feira.testbed import clearing, runs
+from feira.testbed.community import Community
 from feira.testbed.journal import Journal
 from feira.testbed.period import choose_period
 from feira.testbed.scoring import score

@@ -6,12 +6,12 @@ from itertools import combinations
 
 import numpy as np
 
-from feira.community import Community, Member
+from feira.testbed.community import Community, Member
 from feira.testbed.generated import GeneratedProfile, Sizes, Street, Weather
 from node.devices import Battery, Elastic, Generator
-from node.household import Preferences
-from protocol.charter import Link, Rules
-from protocol.tariff import Period, Tariff
+from node.trading.preferences import Preferences
+from protocol.charter import Rules, TradeLink
+from protocol.tariff import Tariff, TariffPeriod
 
 ZONE = "America/Sao_Paulo"
 
@@ -66,7 +66,7 @@ def street(
         homes.append(Member(name, Preferences(**devices), GeneratedProfile(weather, name, sizes)))
     if wind_kw:
         homes.append(Member("wind", profile=GeneratedProfile(weather, "wind", Sizes(wind_kw=wind_kw))))
-    peak = Period(start="17:00", end="21:00", buy=0.5 * money)
+    peak = TariffPeriod(start="17:00", end="21:00", buy=0.5 * money)
     tariff = Tariff(buy=0.25 * money, sell=sell * money, local_fee=local_fee * money, periods=(peak,))
     rules = Rules(name="street", timezone=ZONE, currency="BRL", slot_minutes=slot_minutes, tariff=tariff)
     community = Community(rules, tuple(homes), generated=True, start=start)
@@ -74,5 +74,5 @@ def street(
         return community
     pairs = combinations([home.id for home in homes], 2)
     return replace(
-        community, links=tuple(Link(between=pair, fee=draw(0, link_fee) * money) for pair in pairs)
+        community, links=tuple(TradeLink(between=pair, fee=draw(0, link_fee) * money) for pair in pairs)
     )

@@ -1,4 +1,8 @@
-"""Holds one sealed auction before each slot."""
+"""Holds one sealed auction before each slot.
+
+Orders are taken for one slot at a time, and a later revision replaces an earlier one. At the deadline they
+are matched, the trades go into the ledger, and awards and the clearing go out. The next slot then opens.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -6,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from coordinator.auction import crossed_orders
-from coordinator.floor import Floor, Prospect, book_of, match
+from coordinator.mechanism import MechanismHost, Prospect, book_of, match
 from protocol.amounts import MICRO, to_micro
 from protocol.charter import Charter
 from protocol.errors import Dropped
@@ -14,7 +18,7 @@ from protocol.evidence import Trade
 from protocol.messages import Award, Clearing, Message, Orders, Refusal
 
 
-class Auctioneer(Floor):
+class Auctioneer(MechanismHost):
     """`record` makes a slot's trades durable, and says whether it could. Only then are they announced."""
 
     def __init__(

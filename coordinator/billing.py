@@ -18,7 +18,7 @@ from babel.numbers import get_currency_precision
 from coordinator.ledger import Books, Ledger, Opening
 from coordinator.ledger.books import FOREVER
 from coordinator.ledger.records import Closing, Netting
-from coordinator.settlement import Entry
+from coordinator.settlement.slot import Entry
 from protocol.amounts import MICRO, round_together
 from protocol.calendar import Calendar
 from protocol.errors import InputError
@@ -27,7 +27,7 @@ ONE_DAY = timedelta(days=1)
 
 
 @dataclass(frozen=True)
-class Period:
+class BillingPeriod:
     """Local days, both included."""
 
     first: date
@@ -43,7 +43,7 @@ class Period:
         return f"{self.first} to {self.last}"
 
     @classmethod
-    def month_of(cls, day: date) -> "Period":
+    def month_of(cls, day: date) -> "BillingPeriod":
         return cls(day.replace(day=1), day.replace(day=monthrange(day.year, day.month)[1]))
 
 
@@ -98,7 +98,7 @@ class Bill:
     """`record` and `hash` name the closing record, or while the period is open, the newest."""
 
     opening: Opening
-    period: Period
+    period: BillingPeriod
     closed: bool
     payable: bool
     slots: int
@@ -123,10 +123,10 @@ class _Timeline:
         # A slot's end, since where clocks shift by half an hour, a day's first slot may start before it.
         return self.calendar.local(slot + self.calendar.slot_seconds - 1).date()
 
-    def period(self, start: int, end: int) -> Period:
-        return Period(self.day(start), self.day(end) - ONE_DAY)
+    def period(self, start: int, end: int) -> BillingPeriod:
+        return BillingPeriod(self.day(start), self.day(end) - ONE_DAY)
 
-    def slots(self, period: Period) -> tuple[int, int]:
+    def slots(self, period: BillingPeriod) -> tuple[int, int]:
         return self.calendar.midnight(period.first), self.calendar.midnight(period.last + ONE_DAY)
 
     def settled(self) -> tuple[int, int]:
@@ -140,12 +140,12 @@ class _Timeline:
     def last_whole_day(self) -> date:
         return self.day(self.settled()[1] + self.calendar.slot_seconds) - ONE_DAY
 
-    def before_netting(self, first: date, last: date) -> Period:
+    def before_netting(self, first: date, last: date) -> BillingPeriod:
         """Cut short, if need be, so that it is all shadow or all payable."""
         cut = self.netted_from is not None and first < self.netted_from <= last
-        return Period(first, self.netted_from - ONE_DAY if self.netted_from and cut else last)
+        return BillingPeriod(first, self.netted_from - ONE_DAY if self.netted_from and cut else last)
 
-    def is_payable(self, period: Period) -> bool:
+    def is_payable(self, period: BillingPeriod) -> bool:
         """For a period that is not closed. Refuses one that cannot be billed."""
         for other in self.closed:
             if period.first <= other.last:
@@ -161,7 +161,7 @@ class _Timeline:
         return self.netted_from is not None and self.netted_from <= period.first
 
 
-def periods(books: Books) -> list[Period]:
+def periods(books: Books) -> list[BillingPeriod]:
     """Those that are closed, and then the open days month by month."""
     with books.snapshot():
         timeline = _Timeline(books)
@@ -169,14 +169,14 @@ def periods(books: Books) -> list[Period]:
     if timeline.span:
         day = timeline.first_open_day()
         while day <= timeline.day(timeline.span[1]):
-            found.append(timeline.before_netting(day, Period.month_of(day).last))
+            found.append(timeline.before_netting(day, BillingPeriod.month_of(day).last))
             day = found[-1].last + ONE_DAY
     return found
 
 
 def choose_period(
     books: Books, first: date | None = None, last: date | None = None, *, whole_days: bool = False
-) -> Period:
+) -> BillingPeriod:
     """By default, from the first open day to the last that is settled: wholly, if `whole_days`."""
     with books.snapshot():
         timeline = _Timeline(books)
@@ -185,12 +185,12 @@ def choose_period(
             return closed
     first = first or timeline.first_open_day()
     if last:
-        return Period(first, last)
+        return BillingPeriod(first, last)
     last = timeline.last_whole_day() if whole_days else timeline.day(timeline.settled()[1])
     return timeline.before_netting(first, max(first, last))
 
 
-def make_bill(books: Books, period: Period) -> Bill:
+def make_bill(books: Books, period: BillingPeriod) -> Bill:
     with books.snapshot():
         timeline = _Timeline(books)
         start, end = timeline.slots(period)
@@ -228,7 +228,7 @@ def make_bill(books: Books, period: Period) -> Bill:
     )
 
 
-def close_period(ledger: Ledger, period: Period) -> None:
+def close_period(ledger: Ledger, period: BillingPeriod) -> None:
     """Closing a period twice changes nothing."""
     with ledger.transaction():
         timeline = _Timeline(ledger)
@@ -262,7 +262,7 @@ def confirm_netting(ledger: Ledger, since: date) -> None:
                 f"the shadow bills up to {timeline.closed_to} are final",
                 remedy=f"Choose {timeline.first_open_day()} or later.",
             )
-        start, _ = timeline.slots(Period(since, since))
+        start, _ = timeline.slots(BillingPeriod(since, since))
         ledger.append("netting", None, Netting(since=start).model_dump_json())
 
 

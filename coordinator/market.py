@@ -1,15 +1,19 @@
-"""The coordinator, as a state machine. `broker.shell.Shell` runs it."""
+"""The coordinator, as a state machine. `broker.shell.Shell` runs it.
+
+It only routes. Filings go to the bookkeeper, complaints and dropped messages to the attendance, and the rest
+to the host of the charter's mechanism. A new charter replaces the host if its mechanism or pace has changed.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from coordinator.attendance import Attendance, Presence
 from coordinator.auctioneer import Auctioneer
-from coordinator.desk import Desk
-from coordinator.floor import Floor, Prospect
+from coordinator.bookkeeper import Bookkeeper
 from coordinator.ledger import Ledger
+from coordinator.mechanism import MechanismHost, Prospect
 from coordinator.negotiation import Negotiation
-from coordinator.settlement import Settlement
+from coordinator.settlement.slot import Settlement
 from protocol.charter import Charter
 from protocol.errors import Dropped
 from protocol.messages import Announcement, Complaint, Filing, FromMember, Message
@@ -57,39 +61,39 @@ class Market:
         self.charter, self.signer, self._ledger = charter, signer, ledger
         self._on_negotiated = on_negotiated
         self.attendance = Attendance()
-        self.desk = Desk(
-            charter, ledger, lambda slot: self.floor.local_price(slot), self.attendance.flag, on_settled
+        self.bookkeeper = Bookkeeper(
+            charter, ledger, lambda slot: self.host.local_price(slot), self.attendance.flag, on_settled
         )
-        self.floor = self._make_floor()
+        self.host = self._make_host()
         self.amend(charter)
 
     def amend(self, charter: Charter) -> list[Message]:
         """Take up a charter, with its members and keys. Returns the announcement that tells the nodes."""
         self._ledger.register({member.id: member.key for member in charter.members})
         old, self.charter = self.charter, charter
-        self.desk.charter = self.floor.charter = charter
+        self.bookkeeper.charter = self.host.charter = charter
         if (charter.mechanism, charter.steps, charter.pace) != (old.mechanism, old.steps, old.pace):
-            self.floor = self._make_floor()
+            self.host = self._make_host()
         return [Announcement(charter=charter)]
 
     @property
     def wake_at(self) -> float:
-        return min(self.floor.wake_at, self.desk.wake_at)
+        return min(self.host.wake_at, self.bookkeeper.wake_at)
 
     def tick(self, now: float) -> list[Message]:
-        messages = self.floor.tick(now) if now >= self.floor.wake_at else []
-        return messages + (self.desk.tick(now) if now >= self.desk.wake_at else [])
+        messages = self.host.tick(now) if now >= self.host.wake_at else []
+        return messages + (self.bookkeeper.tick(now) if now >= self.bookkeeper.wake_at else [])
 
     def receive(self, message: Message, now: float) -> list[Message]:
         if not isinstance(message, FromMember) or message.member not in self.charter.roster:
             raise Dropped("unexpected")
         answers: list[Message] = []
         if isinstance(message, Filing):
-            answers = self.desk.receive(message, now)
+            answers = self.bookkeeper.receive(message, now)
         elif isinstance(message, Complaint):
             self._hear(message, now)
         else:
-            answers = self.floor.receive(message, now)
+            answers = self.host.receive(message, now)
         self.attendance.last_heard[message.member] = now
         return answers
 
@@ -98,7 +102,7 @@ class Market:
         if sender in self.charter.roster and reason not in _HARMLESS:
             self.attendance.flag(sender, reason, now)
             if reason in _EXCLUDING:
-                self.floor.exclude(sender, now)
+                self.host.exclude(sender, now)
 
     def status(self, now: float) -> Status:
         """Call it from the market's own thread."""
@@ -112,9 +116,9 @@ class Market:
             )
             for member in charter.roster
         }
-        unsettled = {slot: len(held.revisions) for slot, held in sorted(self.desk.open.items())}
-        error = str(self.desk.error) if self.desk.error else None
-        return Status(now, charter, self.floor.prospect, members, unsettled, error, dict(attendance.dropped))
+        unsettled = {slot: len(held.revisions) for slot, held in sorted(self.bookkeeper.open.items())}
+        error = str(self.bookkeeper.error) if self.bookkeeper.error else None
+        return Status(now, charter, self.host.prospect, members, unsettled, error, dict(attendance.dropped))
 
     def _hear(self, complaint: Complaint, now: float) -> None:
         """It is one member's word, so it costs the partner nothing but a flag that says whose."""
@@ -124,9 +128,9 @@ class Market:
             raise Dropped("stale")
         self.attendance.flag(complaint.partner, f"{complaint.reason}, says {complaint.member}", now)
 
-    def _make_floor(self) -> Floor:
+    def _make_host(self) -> MechanismHost:
         if self.charter.mechanism == "community":
-            return Negotiation(self.charter, self.desk.record_trades, self._on_negotiated)
+            return Negotiation(self.charter, self.bookkeeper.record_trades, self._on_negotiated)
         if self.charter.mechanism == "auction":
-            return Auctioneer(self.charter, self.desk.record_trades, self.attendance.flag)
-        return Floor(self.charter)
+            return Auctioneer(self.charter, self.bookkeeper.record_trades, self.attendance.flag)
+        return MechanismHost(self.charter)

@@ -1,11 +1,15 @@
-"""Chairs the community's negotiations: one at each beat, in rounds with deadlines."""
+"""Chairs the community's negotiations: one at each beat, in rounds with deadlines.
+
+A beat opens with a call to everyone. A round ends when all who are awaited have proposed, or at its deadline,
+and `sharing` then moves the price. The negotiation closes once the plans agree, or rounds or time run out.
+"""
 
 from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
-from coordinator.floor import Floor, Prospect, match
+from coordinator.mechanism import MechanismHost, Prospect, match
 from coordinator.sharing import Mover, Sharing
 from protocol.amounts import to_micro, to_wh
 from protocol.charter import Charter
@@ -18,7 +22,7 @@ PATIENCE = 3  # A node that misses this many rounds running is not waited for un
 PRICED_SLOTS = 2016  # How many slots' prices are remembered for readings that come late.
 
 
-class Negotiation(Floor):
+class Negotiation(MechanismHost):
     """A late node keeps its last answer, and a silent one is left out. `closed` hears of each outcome."""
 
     def __init__(
@@ -32,6 +36,12 @@ class Negotiation(Floor):
         self._beat = (0, 0)
         self._sharing: Sharing | None = None
         self._open = False
+        self._deadline, self._round = 0.0, 0
+        self._answers: dict[str, Vector] = {}  # Each member's last, in this negotiation,
+        self._rounds: dict[str, int] = {}  # and the round that it was for.
+        self._movers: dict[str, Mover] = {}
+        self._residuals: list[float] = []
+        self._went_negative = False
         self._awaited: set[str] = set()
         self._misses: Counter[str] = Counter()
         self._priced: dict[int, list[tuple[int, float]]] = {}  # By slot: from when, and the price.
@@ -51,10 +61,7 @@ class Negotiation(Floor):
             return []
         self._beat, self._open, self._round = beat, True, 0
         self._sharing = Sharing(self.charter, beat[0], self._sharing)
-        self._answers: dict[str, Vector] = {}
-        self._rounds: dict[str, int] = {}
-        self._movers: dict[str, Mover] = {}
-        self._residuals: list[float] = []
+        self._answers, self._rounds, self._movers, self._residuals = {}, {}, {}, []
         self._went_negative = False
         return self._call(now)
 

@@ -1,4 +1,9 @@
-"""The agent: one member's whole behaviour, as a state machine. `broker.shell.Shell` runs it."""
+"""The agent: one member's whole behaviour, as a state machine. `broker.shell.Shell` runs it.
+
+At each beat it files the slots that its meter has finished, and lets the mechanism's trader plan and steer.
+Receipts go to the outbox, a new charter is adopted, and every other message is the trader's. While its state
+cannot be saved it stands down: it promises nothing, and leaves the devices to their home.
+"""
 
 import logging
 import math
@@ -8,15 +13,16 @@ from typing import get_args
 
 from pydantic import ValidationError
 
-from node.bidding import AuctionTrader
-from node.community import CommunityTrader
-from node.deals import Deals
-from node.home import Home
-from node.household import Household, Preferences
+from node.devices.home import Home
 from node.outbox import Outbox
-from node.peers import PeerTrader
+from node.planning.household import Household
 from node.store import Store, StoreError
-from node.trader import Trader
+from node.trading.bidding import AuctionTrader
+from node.trading.community import CommunityTrader
+from node.trading.deals import Deals
+from node.trading.peers import PeerTrader
+from node.trading.preferences import Preferences
+from node.trading.trader import Trader
 from protocol.calendar import DAY
 from protocol.charter import Charter
 from protocol.errors import Dropped
@@ -44,7 +50,7 @@ class Agent:
         self.charter, self.member, self.signer = charter, member, signer
         self.household = Household(charter, member, preferences, home)
         self.outbox = Outbox(member, signer, store)
-        self._store, self._seed = store, seed
+        self._preferences, self._store, self._seed = preferences, store, seed
         self.trader = self._make_trader()
         self._next_beat = self._next_filing = 0.0
         self._metered = 0
@@ -147,9 +153,8 @@ class Agent:
 
     def _make_trader(self) -> Trader:
         if self.charter.mechanism == "auction":
-            return AuctionTrader(self.member, self.household, self._seed)
+            return AuctionTrader(self.member, self.household, self._preferences.strategy, self._seed)
         if self.charter.mechanism == "p2p":
-            return PeerTrader(
-                self.member, self.household, Deals(self.member, self.signer, self.household, self._keep_trade)
-            )
+            deals = Deals(self.member, self.signer, self.household, self._keep_trade)
+            return PeerTrader(self.member, self.household, self._preferences, deals)
         return CommunityTrader(self.member, self.household)

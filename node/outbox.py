@@ -1,8 +1,12 @@
-"""Readings and trades that the coordinator has yet to receipt."""
+"""Readings and trades that the coordinator has yet to receipt.
+
+A slot's filing is amended, saved, sent, and sent again until a receipt bears its revision. Nothing is sent
+before it is saved, so a restart never files one kWh in two slots.
+"""
 
 import logging
 
-from node.home import Metered
+from node.devices.home import Metered
 from node.store import Store, StoreError
 from protocol.charter import Charter
 from protocol.errors import Dropped

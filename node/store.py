@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from node.history import DAYS
-from node.home import Metered
+from node.devices.home import Metered
+from node.planning.history import DAYS
 from protocol.calendar import DAY
 from protocol.charter import Charter
 from protocol.errors import InputError

@@ -69,7 +69,7 @@ class Member(Model):
     connection_kw: PositiveSize | None = None
 
 
-class Link(Model):
+class TradeLink(Model):
     between: tuple[Name, Name]
     fee: Charge = 0.0
 
@@ -85,7 +85,7 @@ class Charter(Rules):
     coordinator_key: PublicKey
     pace: Pace = Pace()
     members: tuple[Member, ...] = ()
-    links: tuple[Link, ...] = ()
+    links: tuple[TradeLink, ...] = ()
 
     def amended(self, **changes: object) -> "Charter":
         fields = {name: getattr(self, name) for name in Charter.model_fields}

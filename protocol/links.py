@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from itertools import combinations
 
-from protocol.charter import Link
+from protocol.charter import TradeLink
 
 ALL_PAIRS_UP_TO = 30
 PARTNERS = 16
 
 
-def default_links(members: Sequence[str]) -> tuple[Link, ...]:
+def default_links(members: Sequence[str]) -> tuple[TradeLink, ...]:
     """All pairs in a small community; in a large one, `PARTNERS` each.
 
     Give the members sorted so that like stands beside like: consumers, then solar homes, and so on. Each
@@ -17,11 +17,11 @@ def default_links(members: Sequence[str]) -> tuple[Link, ...]:
     """
     count = len(members)
     if count <= ALL_PAIRS_UP_TO:
-        return tuple(Link(between=pair) for pair in combinations(members, 2))
+        return tuple(TradeLink(between=pair) for pair in combinations(members, 2))
     # The stride of 1 keeps the graph in one piece whatever the others have in common with the count.
     strides = {1} | {round(count * k / PARTNERS - 0.75) for k in range(2, PARTNERS // 2 + 1)}
     return tuple(
-        Link(between=(members[index], members[(index + stride) % count]))
+        TradeLink(between=(members[index], members[(index + stride) % count]))
         for index in range(count)
         for stride in sorted(strides)
     )

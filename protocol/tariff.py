@@ -47,7 +47,7 @@ def _region(region: str) -> str:
 Region = Annotated[str, AfterValidator(_region)]
 
 
-class Period(Model):
+class TariffPeriod(Model):
     days: Literal["weekdays", "weekends", "all"] = "all"
     months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = ()
     start: Annotated[str, AfterValidator(_time_of_day)] = Field("00:00", alias="from")
@@ -111,7 +111,7 @@ class Tariff(Model):
     sell: Price | None = None
     local_fee: Charge = 0.0
     holidays: Region | None = None
-    periods: tuple[Period, ...] = Field((), alias="period")
+    periods: tuple[TariffPeriod, ...] = Field((), alias="period")
     series: PriceSeries | None = None
 
     @model_validator(mode="after")

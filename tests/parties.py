@@ -4,10 +4,10 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from feira.community import Community, Member
+from feira.testbed.community import Community, Member
 from node.devices import Outlook
-from node.household import Preferences
-from node.plan import Plan
+from node.planning.plan import Plan
+from node.trading.preferences import Preferences
 from protocol import charter as public
 from protocol.charter import Charter, Rules
 from protocol.planning import planning_prices

@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+from coordinator.settlement.slot import Terms, settle
+from protocol.evidence import Reading
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -38,3 +41,20 @@ def test_the_example_of_the_api_runs(tmp_path, monkeypatch, capsys):
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.S)[1], {})
     assert float(capsys.readouterr().out.split()[0]) > 0.8
     assert (tmp_path / "notebook-run/report.html").exists()
+
+
+def test_the_slot_settled_by_hand_is_right():
+    table = re.findall(r"^\| (ana|bia|caio) \|(.*)\|$", prose(ROOT / "docs/glossary.md"), re.M)
+    rows = {name: [float(cell) for cell in cells.split("|")] for name, cells in table}
+    readings = [
+        Reading(member=name, slot=0, import_wh=int(row[0] * 1000), export_wh=int(row[1] * 1000))
+        for name, row in rows.items()
+    ]
+    terms = Terms(
+        rule="delivered", local_price="marginal", buy=300_000, sell=100_000, fee=20_000, negotiated=200_000
+    )
+    entries = settle(terms, readings, []).entries
+    assert len(entries) == 3
+    for name, e in entries.items():
+        money = [micro / 1e6 for micro in (e.local, e.fee, e.utility, e.amount, e.utility_only)]
+        assert rows[name][2:] == [(e.bought_wh - e.sold_wh) / 1000, *money]

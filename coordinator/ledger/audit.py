@@ -27,7 +27,7 @@ from coordinator.ledger.records import (
     reading_of,
     trade_of,
 )
-from coordinator.settlement import Entry, Terms
+from coordinator.settlement.slot import Entry, Terms
 from protocol.evidence import record_text
 from protocol.messages import Receipt
 from protocol.signing import verifies

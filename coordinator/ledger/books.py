@@ -23,7 +23,7 @@ from coordinator.ledger.records import (
     reading_of,
     trade_of,
 )
-from coordinator.settlement import Entry, Settlement, Terms, settle
+from coordinator.settlement.slot import Entry, Settlement, Terms, settle
 
 FOREVER = 2**62
 _SUMS = ", ".join(f"sum({name})" for name in Entry._fields)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from coordinator.ledger.books import Books
 from coordinator.ledger.records import LedgerError
 from coordinator.ledger.writer import Ledger
-from coordinator.settlement import Entry
+from coordinator.settlement.slot import Entry
 from protocol.evidence import Reading
 
 # Import and export in Wh. None stands for a register that the utility did not give.

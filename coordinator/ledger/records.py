@@ -16,7 +16,7 @@ import json
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from coordinator.settlement import Entry, Settlement, Terms, settle
+from coordinator.settlement.slot import Entry, Settlement, Terms, settle
 from protocol.errors import InputError
 from protocol.evidence import Reading, Trade
 from protocol.model import Model

@@ -21,7 +21,7 @@ from coordinator.ledger.records import (
     reading_row,
     trade_row,
 )
-from coordinator.settlement import Settlement, Terms
+from coordinator.settlement.slot import Settlement, Terms
 from protocol.charter import Charter
 from protocol.evidence import Reading, Trade, record_text
 from protocol.signing import Signer

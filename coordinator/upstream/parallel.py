@@ -1,7 +1,6 @@
 """Runs a study's independent solves on several cores, if they are long enough to repay starting them."""
 
 import multiprocessing
-import os
 import signal
 import time
 from collections.abc import Callable, Sequence
@@ -13,10 +12,6 @@ Progress = Callable[[int, int], None]
 
 WORTH_SECONDS = 5.0
 """A new process spends a second or two on imports."""
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_all(tasks: Sequence[Callable[[], T]], workers: int, progress: Progress | None = None) -> list[T]:

@@ -5,12 +5,12 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from coordinator.upstream.contract_market import Market
-from coordinator.upstream.equilibrium import Equilibrium, find_equilibrium
-from coordinator.upstream.expansion import DESIGNS, Design, DesignOutcome, Expansion, find_expansion
-from coordinator.upstream.legacy import LegacyEquilibrium, find_legacy_equilibrium
+from coordinator.upstream.contracts.equilibrium import Equilibrium, find_equilibrium
+from coordinator.upstream.contracts.legacy import LegacyEquilibrium, find_legacy_equilibrium
+from coordinator.upstream.contracts.market import Market
+from coordinator.upstream.contracts.regimes import Legacy
+from coordinator.upstream.expansion.loop import DESIGNS, Design, DesignOutcome, Expansion, find_expansion
 from coordinator.upstream.parallel import Progress, run_all
-from coordinator.upstream.regimes import Legacy
 
 FORMAT_VERSION = 1
 

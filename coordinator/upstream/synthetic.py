@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coordinator.upstream.programme import Floats
+from coordinator.upstream.contracts.programme import Floats
 
 SPOT_FLOOR, SPOT_CAP = 39.68, 559.75
 """Brazil's limits on the spot price in 2020, in R$/MWh."""

@@ -40,7 +40,9 @@ def command(
 
     Example: feira allocate --plants examples/allocation/plants.csv --units examples/allocation/units.csv
     """
-    from feira import allocation
+    from coordinator.upstream.allocation.study import Uncertainty
+    from feira.studies.allocation import study as allocation
+    from feira.studies.allocation.outputs import summarise
 
     if template:
         if plants or units or out:
@@ -57,13 +59,13 @@ def command(
         )
     settings: dict[str, Any] = {"draws": draws, "spread_percent": spread, "seed": seed}
     settings = {name: value for name, value in settings.items() if value is not None}
-    uncertainty = allocation.Uncertainty(**settings) if budget or settings else None
+    uncertainty = Uncertainty(**settings) if budget or settings else None
     study = allocation.allocate(
         plants, units, uncertainty=uncertainty, proposed=proposed, ledger=ledger, decimals=decimals
     )
     if out:
         allocation.write_allocation(study, out, language=language)
-    summary = allocation.summarise_allocation(study)
+    summary = summarise(study)
     if as_json:
         print_json(summary)
         return

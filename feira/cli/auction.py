@@ -10,7 +10,7 @@ from feira.cli.terminal import JsonFlag, print_json, print_table
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from feira.files.orders import ClearedBook
+    from feira.studies.auction.orders import ClearedBook
 
 MOST_ROWS = 200
 
@@ -29,7 +29,7 @@ def command(
 
     Example: feira auction orders.csv --out curves.svg
     """
-    from feira.files.orders import clear_orders
+    from feira.studies.auction.orders import clear_orders
 
     books = clear_orders(orders)
     if out:
@@ -66,7 +66,7 @@ def command(
 
 def _write(books: list["ClearedBook"], out: Path, language: str) -> None:
     from feira.files.output import write_csv, write_text
-    from feira.web.order_book import Book, auction_svg, render_auction
+    from feira.studies.auction.report import Book, auction_svg, render_auction
 
     pictures = [
         Book(

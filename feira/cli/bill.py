@@ -37,10 +37,12 @@ def command(
 
     Example: feira bill ledger.db --month 2026-03 --out bills/2026-03
     """
-    from coordinator.billing import Period, choose_period, close_period, make_bill
+    from coordinator.billing import BillingPeriod, choose_period, close_period, make_bill
     from coordinator.ledger import Books, Ledger
-    from feira.books import audit_ledger, describe_fault, open_to_append, write_bill
-    from feira.files.statements import summarise_bill
+    from feira.pilot.files.ledger import open_to_append
+    from feira.treasury.audit import audit_ledger, describe_fault
+    from feira.treasury.outputs import write_bill
+    from feira.treasury.statements import summarise_bill
     from feira.web.language import get_language
 
     if month and (start or end):
@@ -48,7 +50,7 @@ def command(
     get_language(language)  # Closing cannot be undone, so every mistake must show before it.
     with open_to_append(ledger, key_file) if close else Books(ledger) as books:
         if month:
-            period = Period.month_of(month.date())
+            period = BillingPeriod.month_of(month.date())
         else:
             first, last = (day.date() if day else None for day in (start, end))
             period = choose_period(books, first, last, whole_days=close)
@@ -72,7 +74,7 @@ def command(
 
 
 def _print_bill(bill: "Bill") -> None:
-    from feira.books import printable
+    from feira.treasury.audit import printable
 
     state = "final" if bill.closed else "provisional until closed"
     print(printable(f"{bill.opening.name}, {bill.period}, in {bill.opening.currency}: {state}"))

@@ -13,8 +13,8 @@ def command(folder: CommunityArgument = Path(), as_json: JsonFlag = False) -> No
 
     Example: feira broker street
     """
-    from feira.files.operator import BrokerTable, CommunityFolder
     from feira.pilot.broker_service import run_broker
+    from feira.pilot.files.operator import BrokerTable, CommunityFolder
     from feira.pilot.service import run_service
 
     def ready(table: BrokerTable) -> None:

@@ -29,8 +29,8 @@ def command(
 
     Example: feira clear community.toml --out out --hours 24 --mechanism p2p
     """
-    from feira.files.community import load_community
-    from feira.files.results import check_folder
+    from feira.testbed.community_file import load_community
+    from feira.testbed.report.outputs import check_folder
     from feira.testbed.runs import clear
 
     check_folder(out)

@@ -40,9 +40,9 @@ def command(
 
     Example: feira compare community.toml --days 3 --mechanism community,auction --out out
     """
-    from feira.files.community import load_community
-    from feira.files.results import check_folder, comparison_summary, write_comparison
+    from feira.testbed.community_file import load_community
     from feira.testbed.comparison import compare, usual_variants, variants
+    from feira.testbed.report.outputs import check_folder, comparison_summary, write_comparison
 
     if out:
         check_folder(out)

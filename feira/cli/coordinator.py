@@ -19,8 +19,8 @@ def command(
 
     Example: feira coordinator street
     """
-    from feira.files.operator import CommunityFolder
     from feira.pilot.coordinator_service import CoordinatorService
+    from feira.pilot.files.operator import CommunityFolder
     from feira.pilot.service import run_service
 
     service = CoordinatorService(CommunityFolder.open(folder), dashboard=dashboard)

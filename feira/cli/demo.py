@@ -30,14 +30,14 @@ def command(
 
     Example: feira demo
     """
-    from feira.files.community import load_community
     from feira.files.output import write_text
-    from feira.files.results import check_folder, new_ledger
+    from feira.testbed.community_file import load_community
+    from feira.testbed.report.outputs import check_folder, new_ledger
     from feira.testbed.runs import simulate
 
     community = load_community(DEMO, seed=seed)
     if live:
-        from feira.testbed.showcase import run_live_demo
+        from feira.dashboard.live_demo import run_live_demo
 
         run_live_demo(community, broker=broker, port=port, language=language, json=json)
         return

@@ -11,8 +11,8 @@ from feira.cli.terminal import JsonFlag, print_json, print_table
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from feira.files.invitation import Invitation
-    from feira.files.operator import CommunityFolder
+    from feira.pilot.files.invitation import Invitation
+    from feira.pilot.files.operator import CommunityFolder
 
 
 def command(
@@ -40,8 +40,8 @@ def command(
     """
     from pydantic import TypeAdapter, ValidationError
 
-    from feira.files.operator import CommunityFolder
     from feira.pilot import enrolment
+    from feira.pilot.files.operator import CommunityFolder
     from protocol.model import MAX_KW, Name
 
     inviting = replace_key or out is not None

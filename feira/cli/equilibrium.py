@@ -9,7 +9,7 @@ from feira.cli.terminal import JsonFlag, print_json, print_table, progress, warn
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from feira.equilibrium import EquilibriumStudy, ExpansionStudy
+    from feira.studies.wholesale.study import EquilibriumStudy, ExpansionStudy
 
 Case = Annotated[Path, typer.Argument(help="The case file.", metavar="CASE.toml")]
 Out = Annotated[Path | None, typer.Option(help="Write the tables and the report here.", metavar="DIR")]
@@ -39,9 +39,9 @@ def command(
 
     Example: feira equilibrium examples/equilibrium/legacy.toml --out results
     """
-    from coordinator.upstream.parallel import available_cores
-    from coordinator.upstream.regimes import REGIMES
-    from feira.equilibrium import solve_equilibrium
+    from coordinator.cores import available_cores
+    from coordinator.upstream.contracts.regimes import REGIMES
+    from feira.studies.wholesale.study import solve_equilibrium
 
     choices = {str(number): [number] for number in REGIMES} | {"all": list(REGIMES)}
     if unknown := [word for word in regime or [] if word not in choices]:
@@ -60,7 +60,7 @@ def command(
 
 def check_outputs(out: Path | None, tariff_out: Path | None, language: str) -> None:
     """Before the long part."""
-    from feira.files.equilibrium_output import check_tariff_file
+    from feira.studies.wholesale.outputs import check_tariff_file
     from feira.web.language import get_language
 
     get_language(language)
@@ -77,7 +77,7 @@ def deliver(
     language: str,
     as_json: bool,
 ) -> None:
-    from feira.equilibrium import describe, write_study, write_tariff
+    from feira.studies.wholesale.study import describe, write_study, write_tariff
 
     for warning in study.warnings:
         warn(warning)

@@ -27,8 +27,8 @@ def command(
 
     Example: feira expand examples/expansion/case.toml --out results
     """
-    from coordinator.upstream.parallel import available_cores
-    from feira.equilibrium import solve_expansion
+    from coordinator.cores import available_cores
+    from feira.studies.wholesale.study import solve_expansion
 
     check_outputs(out, tariff_out, language)
     with progress("Solving") as advance:

@@ -41,8 +41,8 @@ def command(
     """
     from pydantic import ValidationError
 
-    from feira.files.operator import OperatorFile
-    from feira.files.roster import MAX_SPEED
+    from feira.pilot.files.operator import OperatorFile
+    from feira.pilot.files.roster import MAX_SPEED
     from feira.pilot.founding import found, local_timezone
 
     if not 1 <= speed <= MAX_SPEED:

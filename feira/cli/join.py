@@ -29,8 +29,8 @@ def command(
     """
     import asyncio
 
-    from feira.files.invitation import read_invitation
-    from feira.files.node_file import NodeFolder, settings_text
+    from feira.pilot.files.invitation import read_invitation
+    from feira.pilot.files.node_file import NodeFolder, settings_text
     from feira.pilot.joining import join
 
     folder, invited = NodeFolder(path), read_invitation(invitation)

@@ -46,7 +46,7 @@ def verify(
 
     Example: feira ledger verify ledger.db
     """
-    from feira.books import audit_ledger
+    from feira.treasury.audit import audit_ledger
 
     with progress("Verifying") as advance:
         audit = audit_ledger(ledger, key=key, receipts=receipts, progress=advance)
@@ -66,7 +66,7 @@ def backup(
     Example: feira ledger backup ledger.db backups/2026-03-01.db
     """
     from coordinator.ledger.backup import back_up
-    from feira.books import audit_ledger
+    from feira.treasury.audit import audit_ledger
 
     back_up(ledger, copy)
     with progress("Verifying the copy") as advance:
@@ -77,7 +77,7 @@ def backup(
 
 
 def _report(audit: "Audit", as_json: bool, **more: str) -> None:
-    from feira.books import describe_fault, printable, summarise_audit
+    from feira.treasury.audit import describe_fault, printable, summarise_audit
 
     if as_json:
         print_json(summarise_audit(audit) | more)
@@ -104,7 +104,7 @@ def confirm_netting(
     Example: feira ledger confirm-netting ledger.db --since 2026-04-01
     """
     from coordinator import billing
-    from feira.books import open_to_append
+    from feira.pilot.files.ledger import open_to_append
 
     with open_to_append(ledger, key_file) as books:
         billing.confirm_netting(books, since.date())
@@ -145,9 +145,9 @@ def correct(
     Example: feira ledger correct ledger.db utility.csv --member home-01 --dry-run
     """
     from coordinator.ledger import Books, corrections
-    from feira.books import open_to_append
-    from feira.files.corrections import readings_by_slot
     from feira.files.meter import read_meter
+    from feira.pilot.files.ledger import open_to_append
+    from feira.treasury.corrections import readings_by_slot
     from protocol.amounts import MICRO
     from protocol.calendar import Calendar
 

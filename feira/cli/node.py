@@ -17,7 +17,7 @@ def command(
 
     Example: feira node home
     """
-    from feira.files.node_file import NodeFolder
+    from feira.pilot.files.node_file import NodeFolder
     from feira.pilot.node_service import NodeService
     from feira.pilot.service import run_service
 

@@ -37,7 +37,7 @@ MOST_WARNINGS = 10
 
 
 def finish(result: "Result", out: Path, language: str, json: bool) -> None:
-    from feira.files.results import write_result
+    from feira.testbed.report.outputs import write_result
 
     write_result(result, out, language=language)
     summary = result.summary

@@ -54,8 +54,8 @@ def command(
 
     Example: feira simulate community.toml --out out --start 2026-03-04 --days 3
     """
-    from feira.files.community import load_community
-    from feira.files.results import check_folder, new_ledger
+    from feira.testbed.community_file import load_community
+    from feira.testbed.report.outputs import check_folder, new_ledger
     from feira.testbed.runs import simulate
 
     questions: dict[str, Any] = {
@@ -71,7 +71,7 @@ def command(
     check_folder(out)
     with new_ledger(out, force=force) as ledger:
         if file.is_dir():
-            from feira.files.folder import community_from_folder
+            from feira.testbed.folder import community_from_folder
 
             if buy is None or sell is None or timezone is None:
                 remedy = "Add for example --buy 0.30 --sell 0.08 --timezone Europe/Lisbon."

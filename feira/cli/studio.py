@@ -20,8 +20,8 @@ def command(
 
     Example: feira studio --port 8080
     """
+    from feira.dashboard.app import create_app
     from feira.web.access import operator_path
-    from feira.web.app import create_app
     from feira.web.server import serve
 
     secret = secrets.token_bytes(32)

@@ -10,7 +10,7 @@ from feira.cli.terminal import JsonFlag, print_json, progress
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from feira.testbed.workers import Workers
+    from feira.testbed.distributed.workers import Workers
 
 WorkersOption = Annotated[
     int | None,
@@ -32,7 +32,7 @@ WAIT_SECONDS = 300
 
 
 def workers_from(count: int | None, remote: bool, wait: int) -> "Workers | None":
-    from feira.testbed.workers import Workers
+    from feira.testbed.distributed.workers import Workers
 
     if count is None and remote:
         raise InputError("--remote needs --workers", remedy="Say how many to wait for, like --workers 2.")
@@ -52,8 +52,8 @@ def command(
 
     Example: feira worker community.toml --broker mqtt://localhost:1883 --share 1/2
     """
-    from feira.files.community import load_community
-    from feira.testbed.worker import work
+    from feira.testbed.community_file import load_community
+    from feira.testbed.distributed.worker import work
 
     if not (parts := re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", share.strip())):
         raise InputError(f"{share!r} is not a share", remedy="Write 1/2 for the first of two.")

@@ -20,8 +20,8 @@ from typing import Self
 
 from broker.clock import WallClock
 from broker.link import Link, Payload
-from feira.files.operator import CommunityFolder
-from feira.files.roster import Rehearsal, market_clock
+from feira.pilot.files.operator import CommunityFolder
+from feira.pilot.files.roster import Rehearsal, market_clock
 from feira.pilot.service import run_service, until_one_ends
 
 
@@ -122,7 +122,7 @@ def _die() -> None:
 def main(role: str, path: str, rehearsal: str, seed: str) -> None:
     saboteur = Saboteur(market_clock(Rehearsal.model_validate_json(rehearsal)), seed)
     if role == "node":
-        from feira.files.node_file import NodeFolder
+        from feira.pilot.files.node_file import NodeFolder
         from feira.pilot.node_service import NodeService
 
         node = NodeService(NodeFolder(Path(path)), clock=saboteur, tamper=saboteur.around)

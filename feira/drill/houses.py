@@ -9,7 +9,7 @@ from typing import Any
 
 from broker.clock import WallClock
 from broker.mqtt import MqttLink
-from node.controls.driver import LEASE_SECONDS
+from node.hardware.controls.driver import LEASE_SECONDS
 
 REPORT_SECONDS = 20
 CAPACITY_KWH, POWER_KW = 20.0, 3.0

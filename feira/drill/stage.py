@@ -16,11 +16,11 @@ from coordinator.ledger import Books
 from feira.drill.houses import Street
 from feira.drill.process import Process, until
 from feira.drill.wire import Wire
-from feira.files.node_file import NodeFolder
-from feira.files.operator import LOOPBACK, CommunityFolder, OperatorFile
 from feira.files.output import write_text
-from feira.files.roster import Rehearsal, market_clock
 from feira.pilot.enrolment import invite
+from feira.pilot.files.node_file import NodeFolder
+from feira.pilot.files.operator import LOOPBACK, CommunityFolder, OperatorFile
+from feira.pilot.files.roster import Rehearsal, market_clock
 from feira.pilot.founding import found
 from feira.pilot.joining import join
 

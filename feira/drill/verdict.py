@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from coordinator.ledger import Books, verify
-from coordinator.settlement import Entry
+from coordinator.settlement.slot import Entry
 from node.store import Store
 
 

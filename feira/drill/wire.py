@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 from typing import Self
 
-from feira.files.operator import LOOPBACK
+from feira.pilot.files.operator import LOOPBACK
 
 
 class Wire:

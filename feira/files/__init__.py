@@ -1,1 +1,1 @@
-"""Every reader and writer of the files that users hold."""
+"""Reading and writing that knows no feature."""

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from broker.mosquitto_config import Login, hash_password
 from broker.mqtt import Address
-from feira.files.invitation import Membership
-from feira.files.operator import CommunityFolder, OperatorFile
-from feira.files.roster import Pass, Roster
+from feira.pilot.files.invitation import Membership
+from feira.pilot.files.operator import CommunityFolder, OperatorFile
+from feira.pilot.files.roster import Pass, Roster
 from protocol import topics
 from protocol.errors import InputError
 from protocol.messages import FromMember, Message, ToPeer

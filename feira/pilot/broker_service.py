@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 from broker import certificates, mosquitto_config
 from broker.mosquitto import Mosquitto, find_mosquitto
-from feira.files.operator import LOOPBACK, BrokerTable, CommunityFolder, OperatorFile
 from feira.files.output import write_text
-from feira.files.roster import Roster
 from feira.pilot.access import logins
+from feira.pilot.files.operator import LOOPBACK, BrokerTable, CommunityFolder, OperatorFile
+from feira.pilot.files.roster import Roster
 from feira.pilot.service import POLL_SECONDS, Watched, locked
 from protocol.errors import InputError
 

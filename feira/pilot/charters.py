@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from coordinator.ledger import Books
-from feira.files.operator import CommunityFolder, OperatorFile
-from feira.files.roster import Roster
-from feira.files.rules import beside
-from feira.files.stored import read_stored, write_stored
+from feira.files.market.rules import beside
 from feira.files.toml import toml_error
+from feira.pilot.files.operator import CommunityFolder, OperatorFile
+from feira.pilot.files.roster import Roster
+from feira.pilot.files.stored import read_stored, write_stored
 from protocol.calendar import DAY
 from protocol.charter import Charter, Member, Rules
 from protocol.errors import InputError

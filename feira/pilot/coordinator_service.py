@@ -14,14 +14,14 @@ from broker.mqtt import MqttLink
 from broker.shell import Shell
 from coordinator.ledger import Ledger, LedgerError
 from coordinator.market import Market
-from feira.files.keys import read_key
-from feira.files.operator import CommunityFolder
-from feira.files.roster import market_clock
+from feira.dashboard.serve import serve_dashboard
 from feira.pilot import access, enrolment
 from feira.pilot.charters import SettingsReader, compose, for_nodes, next_revision, stale_prices
+from feira.pilot.files.keys import read_key
+from feira.pilot.files.operator import CommunityFolder
+from feira.pilot.files.roster import market_clock
 from feira.pilot.links import dashboard_secret
 from feira.pilot.service import POLL_SECONDS, Watched, allowance, locked, until_one_ends, until_set_back
-from feira.web.serve import serve_dashboard
 from protocol import topics
 from protocol.calendar import DAY
 from protocol.errors import Dropped, InputError
@@ -37,6 +37,13 @@ DASHBOARD_RETRY_SECONDS = 600
 
 class CoordinatorService:
     """The drill gives it another `clock`, and a `tamper` that stands between the market and its link."""
+
+    # These exist while it runs.
+    ledger: Ledger
+    market: Market
+    _shell: Shell
+    _mqtt: MqttLink
+    _link: Link
 
     def __init__(
         self,
@@ -57,7 +64,7 @@ class CoordinatorService:
             raise InputError(
                 "this is not the community's key", file=folder.key, remedy="Restore it from a backup."
             )
-        self._revision = 0
+        self._revision, self._announced_at = 0, 0.0
         self._muted_at: dict[str, float] = {}
 
     async def run(self, ready: Callable[[], None] = lambda: None) -> None:

@@ -16,18 +16,19 @@ from broker.certificates import validity
 from broker.clock import WallClock
 from broker.mosquitto import find_mosquitto
 from broker.mqtt import Address, MqttLink, Refused
-from feira.files.keys import read_key
-from feira.files.node_file import NodeFolder
-from feira.files.operator import CommunityFolder
-from feira.files.roster import market_clock
 from feira.pilot import access
+from feira.pilot.files.keys import read_key
+from feira.pilot.files.node_file import NodeFolder
+from feira.pilot.files.operator import CommunityFolder
+from feira.pilot.files.roster import market_clock
 from feira.pilot.node_service import stored_charter
 from feira.pilot.service import check_owner, is_running
-from node.checkup import check_hardware
-from node.meters.dsmr import DsmrMeter
-from node.meters.replay import ReplayMeter, Series
+from node.hardware.checkup import check_hardware
+from node.hardware.meters.dsmr import DsmrMeter
+from node.hardware.meters.replay import ReplayMeter
+from node.hardware.wiring.faults import Finding
+from node.hardware.wiring.recording import Recording
 from node.store import Store
-from node.wiring.faults import Finding
 from protocol.errors import InputError
 
 PULSE_PATIENCE_SECONDS = 15.0
@@ -84,7 +85,7 @@ async def examine_node(folder: NodeFolder, seconds: float) -> list[Finding]:
             taken = running and isinstance(file.meter, DsmrMeter)
             if taken:  # A P1 port has one reader. A blank takes its place, and the rest is checked.
                 file = file.model_copy(update={"meter": ReplayMeter(kind="replay")})
-                series = Series(0, 3600, [0], [0])
+                series = Recording(0, 3600, [0], [0])
                 stop = "To check it, stop the node first. The node's log shows its faults too."
                 findings.append(Finding("meter", True, "the P1 port is left to the running node", stop))
             checked = await check_hardware(

@@ -6,11 +6,11 @@ from typing import Literal, Self
 
 from pydantic import ConfigDict, ValidationError
 
-from feira.files.invitation import Invitation, Membership
-from feira.files.operator import CommunityFolder
-from feira.files.roster import Pass, Roster, Seat
-from feira.files.stored import write_stored
 from feira.pilot.access import pass_of
+from feira.pilot.files.invitation import Invitation, Membership
+from feira.pilot.files.operator import CommunityFolder
+from feira.pilot.files.roster import Pass, Roster, Seat
+from feira.pilot.files.stored import write_stored
 from feira.pilot.service import locked
 from protocol.calendar import DAY
 from protocol.errors import Dropped, InputError

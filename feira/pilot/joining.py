@@ -6,13 +6,13 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 
 from broker.mqtt import MqttLink, Refused
-from feira.files.invitation import Invitation, Membership
-from feira.files.keys import read_key, write_key
-from feira.files.node_file import NodeFolder
 from feira.files.output import write_text
-from feira.files.stored import write_stored
 from feira.pilot.access import DOCTOR, INVITED, charter_topic, join_topic, member_address
 from feira.pilot.enrolment import JoinRequest
+from feira.pilot.files.invitation import Invitation, Membership
+from feira.pilot.files.keys import read_key, write_key
+from feira.pilot.files.node_file import NodeFolder
+from feira.pilot.files.stored import write_stored
 from feira.pilot.service import check_owner
 from node.store import Store
 from protocol import wire

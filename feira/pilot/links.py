@@ -2,8 +2,8 @@
 
 import secrets
 
-from feira.files.keys import read_key, write_key
-from feira.files.operator import CommunityFolder, DashboardTable
+from feira.pilot.files.keys import read_key, write_key
+from feira.pilot.files.operator import CommunityFolder, DashboardTable
 from feira.pilot.service import locked
 from feira.web.access import base_url, member_path, operator_path
 from protocol.signing import Signer

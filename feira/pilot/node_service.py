@@ -9,16 +9,18 @@ from broker.clock import Clock
 from broker.link import Link
 from broker.mqtt import MqttLink
 from broker.shell import Shell
-from feira.files.keys import read_key
-from feira.files.node_file import NodeFolder
-from feira.files.roster import market_clock
 from feira.files.toml import toml_error
 from feira.pilot.access import MEMBER, member_address
+from feira.pilot.files.keys import read_key
+from feira.pilot.files.node_file import NodeFolder
+from feira.pilot.files.roster import market_clock
 from feira.pilot.service import allowance, locked, stamp, until_one_ends, until_set_back
 from node.agent import Agent
-from node.discovery import Discovery, Status
-from node.household import Household
-from node.live import LiveHome
+from node.devices import Battery
+from node.hardware.discovery import Discovery, Status
+from node.hardware.live import LiveHome
+from node.hardware.wiring.recording import Recording
+from node.planning.household import Household
 from node.store import Store
 from protocol import topics
 from protocol.amounts import MICRO
@@ -33,6 +35,11 @@ SHOW_SECONDS = 5.0
 
 class NodeService:
     """The drill gives it another `clock`, and a `tamper` that stands between the agent and its link."""
+
+    # These exist while it runs.
+    store: Store
+    agent: Agent
+    _series: Recording | None
 
     def __init__(
         self,
@@ -132,7 +139,7 @@ def status_of(household: Household, now: float, savings: float) -> Status:
     ahead = plan.net_kwh.copy()
     ahead[0] -= plan.outlook.metered_kwh
     net_kw = (ahead / hours).tolist()
-    battery = plan.energy.get("battery")
+    battery = plan.energy.get(Battery.name)
     return Status(
         price=prices[0] if prices else None,
         planned_net_kw=net_kw[0],

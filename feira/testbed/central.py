@@ -10,9 +10,9 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from feira.community import Member
+from feira.testbed.community import Member
 from feira.testbed.period import Period
-from node.devices import Battery, Outlook, Solar
+from node.devices import Battery, Device, Outlook
 from node.devices.simple import SimpleDevice
 from protocol.charter import Grid
 from protocol.errors import InputError
@@ -39,6 +39,15 @@ class _Model:
     cost: cp.Expression = 0.0
     constraints: list[cp.Constraint] = field(default_factory=list)
     flows: list[tuple[Battery, cp.Variable, cp.Variable, cp.Variable]] = field(default_factory=list)
+
+    def device(self, device: Device, outlook: Outlook) -> cp.Expression:
+        if isinstance(device, SimpleDevice):
+            return self.simple(device, outlook)
+        if isinstance(device, Battery):
+            return self.battery(device, outlook)
+        raise InputError(
+            f"the central planner has no model of a {device.name}", remedy="Use --no-yardsticks."
+        )
 
     def battery(self, battery: Battery, outlook: Outlook) -> cp.Expression:
         charge, discharge, stored = (cp.Variable(len(outlook.hours)) for _ in range(3))
@@ -114,11 +123,9 @@ def plan_centrally(
     fixed = np.zeros(period.slots * period.beats)
     for member, outlook in zip(members, outlooks, strict=True):
         own = energies[member.id] = {
-            device.name: model.simple(device, outlook)
-            if isinstance(device, SimpleDevice)
-            else model.battery(device, outlook)  # type: ignore[arg-type]
+            device.name: model.device(device, outlook)
             for device in member.preferences.devices
-            if not isinstance(device, Solar) or (may_curtail and outlook.pv_kwh.any())
+            if not device.curtails or (may_curtail and outlook.pv_kwh.any())
         }
         base = (outlook.load_kwh - outlook.pv_kwh) / size
         fixed += base

@@ -8,18 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from coordinator.negotiation import Negotiation, contracts
-from coordinator.settlement import Terms, settle
-from feira.testbed.cast import Cast, make_agent, make_cast
+from coordinator.settlement.slot import Terms, settle
 from feira.testbed.house import House
-from feira.testbed.job import Task
 from feira.testbed.journal import Journal
+from feira.testbed.opening import Spread, Task, open_world
+from feira.testbed.parties import Parties, make_agent, make_parties
 from feira.testbed.period import Period
-from feira.testbed.workers import Workers, open_world
 from feira.testbed.world import Loss, World
 from node.agent import Agent
-from node.deals import Positions
 from node.devices import Outlook
-from node.peers import PeerTrader
+from node.trading.deals import Positions
+from node.trading.peers import PeerTrader
 from protocol.amounts import to_micro
 from protocol.charter import MAX_STEPS, Charter, Pace
 from protocol.errors import InputError
@@ -63,21 +62,21 @@ class Foresight:
 class Chair:
     """A coordinator that holds one negotiation and keeps no books."""
 
-    def __init__(self, cast: Cast, journal: Journal) -> None:
-        self.charter, self.signer = cast.charter, cast.coordinator
-        self.floor = Negotiation(cast.charter, lambda slot, trades: False, journal.negotiated)
-        self.tick, self.receive = self.floor.tick, self.floor.receive
+    def __init__(self, parties: Parties, journal: Journal) -> None:
+        self.charter, self.signer = parties.charter, parties.coordinator
+        self.host = Negotiation(parties.charter, lambda slot, trades: False, journal.negotiated)
+        self.tick, self.receive = self.host.tick, self.host.receive
 
     @property
     def wake_at(self) -> float:
-        return self.floor.wake_at
+        return self.host.wake_at
 
     def note_drop(self, sender: str | None, reason: str, now: float) -> None:
         pass
 
 
-def cast_for(period: Period, max_rounds: int | None = None) -> Cast:
-    return make_cast(period.community, _pace_for(period, max_rounds))
+def parties_for(period: Period, max_rounds: int | None = None) -> Parties:
+    return make_parties(period.community, _pace_for(period, max_rounds))
 
 
 def _pace_for(period: Period, max_rounds: int | None) -> Pace:
@@ -103,14 +102,14 @@ async def negotiate(
     *,
     max_rounds: int | None = None,
     lose: Loss | None = None,
-    workers: Workers | None = None,
+    workers: Spread | None = None,
 ) -> Agreement:
     task = Task(command="clear", pace=_pace_for(period, max_rounds), now=period.start)
-    async with open_world(period, task, broker, workers) as (cast, world):
-        charter, chair, world.lose = cast.charter, Chair(cast, journal), lose
+    async with open_world(period, task, broker, workers) as (parties, world):
+        charter, chair, world.lose = parties.charter, Chair(parties, journal), lose
         if charter.mechanism == "community":
             await world.add(None, chair)
-        outcomes, journal.dropped = await negotiate_share(period, charter, cast.signers, world)
+        outcomes, journal.dropped = await negotiate_share(period, charter, parties.signers, world)
     schedules = {
         name: {device: np.asarray(kwh) for device, kwh in outcome.energy.items()}
         for name, outcome in outcomes.items()
@@ -118,8 +117,8 @@ async def negotiate(
     if charter.mechanism == "p2p":
         journal.peers_negotiated(period.start, [outcome.residuals for outcome in outcomes.values()])
         return Agreement(charter, schedules, None, _peer_trades(period, charter, outcomes))
-    assert chair.floor.prospect
-    return Agreement(charter, schedules, chair.floor.prospect.price, {})
+    assert chair.host.prospect
+    return Agreement(charter, schedules, chair.host.prospect.price, {})
 
 
 async def negotiate_share(
@@ -149,7 +148,7 @@ def _outcome(agent: Agent, slots: int) -> Outcome:
 def decide_centrally(period: Period) -> Agreement:
     from feira.testbed.central import plan_centrally
 
-    community, charter = period.community, cast_for(period).charter
+    community, charter = period.community, parties_for(period).charter
     optimum = plan_centrally(period, community.members, grid=community.rules.grid, runnable=True)
     return Agreement(charter, optimum.schedules, optimum.price, {})
 
@@ -163,7 +162,7 @@ def deliver(period: Period, journal: Journal, agreement: Agreement) -> dict[str,
         devices = [
             d
             for d in member.preferences.devices
-            if d.name in schedules and (d.name != "solar" or schedules[d.name].any())
+            if d.name in schedules and (not d.curtails or schedules[d.name].any())
         ]
         for index, slot in enumerate(range(period.start, period.end, step) if devices else ()):
             now = slice(index, index + 1)

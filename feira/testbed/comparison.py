@@ -1,15 +1,15 @@
 """One community under several sets of rules, on all cores."""
 
 import multiprocessing
-import os
 import signal
 from collections.abc import Mapping, Sequence
 from datetime import date
 from functools import partial
 from itertools import product
 
-from feira.community import Community
+from coordinator.cores import available_cores
 from feira.testbed import runs
+from feira.testbed.community import Community
 from feira.testbed.period import choose_period
 from feira.testbed.result import Result
 
@@ -78,7 +78,7 @@ def compare(
     )
     results = {}
     context = multiprocessing.get_context("spawn")
-    workers = min(os.cpu_count() or 1, len(order)) or 1
+    workers = min(available_cores(), len(order)) or 1
     with context.Pool(workers, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
         for label, result in pool.imap_unordered(work, order):
             results[label] = result

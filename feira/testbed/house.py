@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from feira.community import Member
+from feira.testbed.community import Member
 from feira.testbed.period import Period
 from node.devices.device import Interval
+from node.devices.home import Metered, Present, Setpoints
 from node.devices.simple import SimpleDevice
-from node.home import Metered, Present, Setpoints
 from protocol.model import Vector
 
 _HALF = 0.5001  # Data often end in exactly half a Wh, and the order of a sum must not decide its rounding.

@@ -4,8 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from coordinator.floor import Prospect
-from coordinator.settlement import Entry, Settlement
+from coordinator.mechanism import Prospect
+from coordinator.settlement.slot import Entry, Settlement
 from feira.testbed.period import Period
 from protocol.amounts import MICRO
 from protocol.model import Vector

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from feira.community import Community, Member
+from feira.testbed.community import Community, Member
 from node.devices import Outlook
-from node.history import DAYS
+from node.planning.history import DAYS
 from protocol.calendar import DAY, Calendar
 from protocol.errors import InputError
 from protocol.model import MAX_KW, Vector

@@ -12,14 +12,14 @@ from datetime import date
 from pathlib import Path
 from typing import Any, TypeVar
 
-from feira.community import Community
 from feira.testbed import clearing
+from feira.testbed.community import Community
 from feira.testbed.journal import Journal
+from feira.testbed.opening import Spread
 from feira.testbed.period import Period, choose_period
 from feira.testbed.result import Result
 from feira.testbed.scoring import score
 from feira.testbed.simulation import Simulation, open_simulation
-from feira.testbed.workers import Workers
 from feira.testbed.yardsticks import Yardsticks, measure
 from protocol.errors import InputError
 
@@ -39,7 +39,7 @@ def simulate(
     seed: int = 0,
     ledger: str | Path | None = None,
     progress: Progress | None = None,
-    workers: Workers | None = None,
+    workers: Spread | None = None,
 ) -> Result:
     """Replay a period slot by slot. Data before `start` is the nodes' history.
 
@@ -69,7 +69,7 @@ def replay(
     seed: int,
     ledger: str | Path | None = None,
     progress: Progress | None = None,
-    workers: Workers | None = None,
+    workers: Spread | None = None,
 ) -> Simulation:
     async def run(path: Path) -> Simulation:
         async with open_simulation(
@@ -86,7 +86,7 @@ def replay(
 
 
 def result_of(simulation: Simulation, yardsticks: Yardsticks) -> Result:
-    charter = simulation.cast.charter
+    charter = simulation.parties.charter
     rebalance = charter.pace.rebalance_seconds is not None
     return score(
         simulation.period,
@@ -106,7 +106,7 @@ def clear(
     mechanism: str | None = None,
     broker: str = "memory",
     yardsticks: bool = True,
-    workers: Workers | None = None,
+    workers: Spread | None = None,
 ) -> Result:
     """One negotiation over a whole period, on known data: `community`, `p2p`, or the `central` planner."""
     began, mechanism = time.perf_counter(), mechanism or community.rules.mechanism

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coordinator.settlement import Entry
+from coordinator.settlement.slot import Entry
 from feira.testbed.house import House
 from feira.testbed.journal import Journal
 from feira.testbed.period import Period
 from feira.testbed.result import Result
 from feira.testbed.yardsticks import Yardsticks, private_cost
+from node.devices import KINDS
 from protocol.amounts import MICRO
 from protocol.model import Vector
 
@@ -68,10 +69,7 @@ def _slots(
     columns = {
         "load_kwh": summed([house.data[0] for house in houses]),
         "pv_kwh": summed([house.data[1] for house in houses]),
-        "curtailed_kwh": device("solar"),
-        "elastic_kwh": device("elastic"),
-        "generator_kwh": -device("generator"),
-        "battery_kwh": device("battery"),
+        **{kind.column: kind.sign * device(name) for name, kind in reversed(KINDS.items())},
         "stored_kwh": np.array([house.stored[period.beats - 1 :: period.beats] for house in houses]),
         "net_kwh": (books["import_wh"] - books["export_wh"]) / 1000,
         "local_kwh": (books["bought_wh"] - books["sold_wh"]) / 1000,
@@ -168,9 +166,12 @@ def _setting(period: Period, rebalance: bool) -> dict[str, Any]:
 
 
 def _energy(slots: pd.DataFrame, market: pd.DataFrame) -> dict[str, Any]:
-    energy = {name: slots[name].sum() for name in ("load_kwh", "pv_kwh", "curtailed_kwh", "generator_kwh")}
+    supply = [kind.column for kind in reversed(KINDS.values()) if not (kind.stores or kind.consumes)]
+    energy = {name: slots[name].sum() for name in ("load_kwh", "pv_kwh", *supply)}
     energy |= {name: market[name].sum() for name in ("local_kwh", "import_kwh", "export_kwh")}
-    energy["served_kwh"] = energy["load_kwh"] + slots["elastic_kwh"].sum()
+    energy["served_kwh"] = energy["load_kwh"] + sum(
+        slots[k.column].sum() for k in KINDS.values() if k.consumes
+    )
     bought = energy["local_kwh"] + energy["import_kwh"]
     return {
         "local_share": round(float(energy["local_kwh"] / bought), 6) if bought else 0.0,

@@ -11,15 +11,14 @@ from numpy.typing import ArrayLike
 
 from coordinator.ledger import Ledger
 from coordinator.market import Market
-from feira.testbed.cast import Cast, make_agent
 from feira.testbed.house import House
-from feira.testbed.job import Task
 from feira.testbed.journal import Journal
+from feira.testbed.opening import Spread, Task, open_world
+from feira.testbed.parties import Parties, make_agent
 from feira.testbed.period import Period
-from feira.testbed.workers import Workers, open_world
 from feira.testbed.world import World
 from node.agent import Agent
-from node.peers import PeerTrader
+from node.trading.peers import PeerTrader
 from protocol.charter import Charter, Pace
 from protocol.signing import Signer
 
@@ -93,18 +92,18 @@ class Simulation(Homes):
     With workers, `agents` is empty, and `houses` are filled in after the last step.
     """
 
-    def __init__(self, period: Period, cast: Cast, ledger: Ledger, world: World, seed: int) -> None:
-        super().__init__(period, cast.charter, cast.signers, world, seed)
-        self.cast, self.ledger = cast, ledger
+    def __init__(self, period: Period, parties: Parties, ledger: Ledger, world: World, seed: int) -> None:
+        super().__init__(period, parties.charter, parties.signers, world, seed)
+        self.parties, self.ledger = parties, ledger
         self.journal = Journal(period)
         self.market = self.new_market()
         self.houses = {m.id: self.houses.get(m.id) or House(m, period) for m in period.community.members}
 
     def new_market(self) -> Market:
-        cast, journal = self.cast, self.journal
+        parties, journal = self.parties, self.journal
         return Market(
-            cast.charter,
-            cast.coordinator,
+            parties.charter,
+            parties.coordinator,
             self.ledger,
             on_negotiated=journal.negotiated,
             on_settled=journal.settled,
@@ -112,11 +111,11 @@ class Simulation(Homes):
 
     async def step(self) -> None:
         await super().step()
-        if self.market.desk.error:
-            raise self.market.desk.error
+        if self.market.bookkeeper.error:
+            raise self.market.bookkeeper.error
 
     def _end_auctions(self) -> None:
-        self.market.floor.wake_at = math.inf  # No auction for a slot that will never be delivered.
+        self.market.host.wake_at = math.inf  # No auction for a slot that will never be delivered.
 
     def _peers_negotiated(self, slot: int, histories: list[list[float]]) -> None:
         self.journal.peers_negotiated(slot, histories)
@@ -142,16 +141,16 @@ async def open_simulation(
     broker: str = "embedded",
     rebalance: bool = True,
     seed: int = 0,
-    workers: Workers | None = None,
+    workers: Spread | None = None,
 ) -> AsyncIterator[Simulation]:
     pace = pace_for(period, rebalance)
     # The first auction is held before the first slot.
     lead = 3 * pace.auction_lead_seconds if period.community.rules.mechanism == "auction" else 0
     task = Task(command="simulate", pace=pace, now=period.start - lead, seed=seed)
-    async with open_world(period, task, broker, workers) as (cast, world):
+    async with open_world(period, task, broker, workers) as (parties, world):
         ledger_path.parent.mkdir(parents=True, exist_ok=True)
-        with Ledger.create(ledger_path, cast.charter, cast.coordinator) as ledger:
-            simulation = Simulation(period, cast, ledger, world, seed)
+        with Ledger.create(ledger_path, parties.charter, parties.coordinator) as ledger:
+            simulation = Simulation(period, parties, ledger, world, seed)
             await world.add(None, simulation.market)
             await simulation.connect()
             yield simulation

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feira.community import Member
+from feira.testbed.community import Member
 from feira.testbed.house import registers
 from feira.testbed.period import Period
-from node.alone import run_alone
+from node.planning.alone import run_alone
 from protocol.model import Vector
 
 

@@ -1,1 +1,1 @@
-"""Reports and the dashboard."""
+"""Page parts that know no feature: charts, the templates' base, language and the gate."""

@@ -1,7 +1,7 @@
 """Words, numbers, money and dates as English and Brazilian Portuguese write them.
 
-English is the source text. Its translations are the `"English" = "Português"` lines of every TOML file in
-`locales/pt-BR/`, one file for each group of pages. Text without a translation stays in English.
+English is the source text. Its translations are the `"English" = "Português"` lines of the file
+`pt-BR.toml` that each feature keeps. Text without a translation stays in English.
 
 >>> portuguese = get_language("pt-BR")
 >>> portuguese.number(1234.5, 1), portuguese.percent(0.25), portuguese.energy(2.5)
@@ -107,7 +107,7 @@ def get_language(code: str = "en") -> Language:
     if known is None:
         raise InputError(f"there is no language {code!r}", remedy=f"Choose {' or '.join(LANGUAGES)}.")
     translations: dict[str, str] = {}
-    for path in sorted((Path(__file__).parent / "locales" / known).glob("*.toml")):
+    for path in sorted(Path(__file__).parents[1].rglob(f"{known}.toml")):
         translations |= tomllib.loads(path.read_text(encoding="utf-8"))
     return Language(known, Locale.parse(known, sep="-"), translations)
 

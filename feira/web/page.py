@@ -13,9 +13,10 @@ One template serves both:
     html = render_file("savings.html", "pt-BR", saving=12.5, figure=figure)
     response = render_page(request, "savings.html", saving=12.5, figure=figure)
 
-Templates get `lang` (a `Language`), `_` (its `text`) and `served` (false in a file). Values are escaped,
+Each feature keeps its templates in a folder `templates` of its own, under names that no other uses.
+They get `lang` (a `Language`), `_` (its `text`) and `served` (false in a file). Values are escaped,
 and a name that was not passed is an error. `templates/parts.html` describes the macros and
-`static/page.css` the classes. A page runs no inline script but ours: name a file of `static/` in
+`static/page.css` the classes. A page runs no inline script but ours: name a file beside the template in
 `scripts=["mine.js"]` to add one, and attach handlers from there.
 """
 
@@ -105,7 +106,7 @@ def plotly_source() -> str:
 
 
 def _render(template: str, lang: Language, scripts: Sequence[str], **values: Any) -> str:
-    sources = [_static(name) for name in ("page.js", *scripts)]
+    sources = [_static("page.js"), *map(_script, scripts)]
     allowed = [_digest(source) for source in sources]
     if values["served"]:
         allowed.append("'self'")
@@ -126,7 +127,7 @@ def _render(template: str, lang: Language, scripts: Sequence[str], **values: Any
 @cache
 def _environment(code: str) -> jinja2.Environment:
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_HERE / "templates"),
+        loader=jinja2.FileSystemLoader(_template_folders()),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -153,6 +154,17 @@ def _chart_locale(lang: Language) -> dict[str, Any]:
         "dayMonth": day_month,
         "dayMonthYear": f"{day_month}, %Y" if lang.code == "en" else f"{day_month} %Y",
     }
+
+
+@cache
+def _template_folders() -> list[Path]:
+    return sorted(_HERE.parent.rglob("templates"))
+
+
+@cache
+def _script(name: str) -> str:
+    (path,) = (folder / name for folder in _template_folders() if (folder / name).exists())
+    return path.read_text(encoding="utf-8")
 
 
 @cache

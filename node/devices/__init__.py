@@ -1,5 +1,7 @@
 """What a node can move. A new device is one file here and one field of `Equipment`."""
 
+from typing import get_args
+
 from node.devices.battery import Battery
 from node.devices.device import Device, Outlook
 from node.devices.elastic import Elastic
@@ -7,7 +9,7 @@ from node.devices.generator import Generator
 from node.devices.solar import Solar
 from protocol.model import Model
 
-__all__ = ["Battery", "Device", "Elastic", "Equipment", "Generator", "Outlook", "Solar"]
+__all__ = ["KINDS", "Battery", "Device", "Elastic", "Equipment", "Generator", "Outlook", "Solar"]
 
 
 class Equipment(Model):
@@ -18,9 +20,24 @@ class Equipment(Model):
     elastic: Elastic | None = None
 
     @property
+    def owned(self) -> tuple[Device, ...]:
+        given = (getattr(self, name) for name in Equipment.model_fields)
+        return tuple(device for device in given if device is not None)
+
+    @property
     def devices(self) -> tuple[Device, ...]:
-        owned = (getattr(self, name) for name in Equipment.model_fields)
-        return (*(device for device in owned if device is not None), Solar())
+        """With the panels, which need no settings."""
+        return (*self.owned, Solar())
+
+    def device(self, name: str) -> Device | None:
+        return next((device for device in self.devices if device.name == name), None)
 
     def initial_state(self) -> dict[str, float]:
         return {name: kwh for device in self.devices for name, kwh in device.initial_state().items()}
+
+
+# Every kind of device, by name.
+KINDS: dict[str, type[Device]] = {
+    **{name: get_args(field.annotation)[0] for name, field in Equipment.model_fields.items()},
+    Solar.name: Solar,
+}

@@ -7,7 +7,8 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy import sparse
 
-from node.devices.device import Device, Interval, Outlook, Structure, Terms
+from node.devices.device import Coefficients, Device, Interval, Outlook, Structure
+from node.devices.home import Present
 from protocol.model import Charge, Size, Vector
 
 
@@ -15,6 +16,9 @@ class Battery(Device):
     """Power holds at the house side. The round trip's loss is split evenly between the two directions."""
 
     name = "battery"
+    column = "battery_kwh"
+    can_export = stores = runs_itself = True
+    must_read = may_read = frozenset({"power", "charge"})
 
     capacity_kwh: Size
     power_kw: Size
@@ -53,7 +57,7 @@ class Battery(Device):
             sparse.hstack([one, -one, nothing]), sparse.vstack([sparse.identity(3 * steps), balance])
         )
 
-    def terms(self, outlook: Outlook) -> Terms:
+    def coefficients(self, outlook: Outlook) -> Coefficients:
         steps, stored = len(outlook.hours), outlook.stored_kwh[self.name]
         linear, lower, upper = np.zeros(3 * steps), np.zeros((4, steps)), np.zeros((4, steps))
         linear[steps : 2 * steps] = self.wear_per_kwh
@@ -61,26 +65,26 @@ class Battery(Device):
         # A battery found below its reserve is planned from there, and discharges no further.
         lower[2], upper[2] = min(self.reserve_kwh, stored), max(self.capacity_kwh, stored)
         lower[3, 0] = upper[3, 0] = stored
-        return Terms(linear, np.zeros(3 * steps), lower.ravel(), upper.ravel())
+        return Coefficients(linear, np.zeros(3 * steps), lower.ravel(), upper.ravel())
 
-    def tightened(self, values: Vector, terms: Terms, tolerance: float) -> Terms | None:
+    def tightened(self, values: Vector, coefficients: Coefficients, tolerance: float) -> Coefficients | None:
         charged, discharged, stored = values.reshape(3, -1)
         steps = len(stored)
         # At negative prices the convex model burns energy by charging and discharging at once.
         both = np.minimum(charged, discharged) * (1 - self.efficiency) > tolerance
         # And what a battery that began below its reserve has made up, it may not spend again.
-        dips = terms.lower[2 * steps] < self.reserve_kwh and self.dips_into_reserve(
+        dips = coefficients.lower[2 * steps] < self.reserve_kwh and self.dips_into_reserve(
             discharged, stored, 10 * tolerance
         )
         if not (dips or both.any()):
             return None
-        lower, upper = terms.lower.reshape(4, -1).copy(), terms.upper.reshape(4, -1).copy()
+        lower, upper = coefficients.lower.reshape(4, -1).copy(), coefficients.upper.reshape(4, -1).copy()
         filling = charged * self.one_way > discharged / self.one_way + tolerance
         upper[0, both & ~filling] = upper[1, both & filling] = 0.0
         if dips and not both.any():
             restored = np.maximum.accumulate(stored) >= self.reserve_kwh + 10 * tolerance
             upper[1, ~restored], lower[2, restored] = 0.0, self.reserve_kwh
-        return terms._replace(lower=lower.ravel(), upper=upper.ravel())
+        return coefficients._replace(lower=lower.ravel(), upper=upper.ravel())
 
     def dips_into_reserve(self, discharged: Vector, stored: Vector, tolerance: float) -> bool:
         return bool(((discharged > tolerance) & (stored < self.reserve_kwh - tolerance)).any())
@@ -123,3 +127,21 @@ class Battery(Device):
 
     def initial_state(self) -> dict[str, float]:
         return {self.name: self.initial_kwh}
+
+    def stored_kwh(self, charge: float) -> float:
+        return charge * self.capacity_kwh
+
+    def within_limits(self, asked_kw: float, seconds: float, present: Present) -> float:
+        # The node may die right after sending this, so it must be safe until it expires.
+        hours = seconds / 3600
+        return self.step(present.stored_kwh[self.name], asked_kw * hours, hours)[0] / hours
+
+    def implausible(self, power_kw: float) -> str | None:
+        # An owner may lend the market only part of the inverter's power, so the margin is wide.
+        if abs(power_kw) <= 10 * self.power_kw + 20:
+            return None
+        return f"a battery of {self.power_kw:g} kW reads {power_kw:.0f} kW"
+
+    @classmethod
+    def doing(cls, power_kw: float) -> str:
+        return "discharging" if power_kw < 0 else "charging"

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from node.devices.home import Present
 from protocol.model import Model, Vector
 
 
@@ -36,10 +37,10 @@ class Structure(NamedTuple):
     """What never changes in a device's part of the node's problem. Its variables v are in kWh."""
 
     net: sparse.spmatrix  # net @ v is what the device adds to the home's net energy in each step.
-    rows: sparse.spmatrix  # Constrained by `Terms.lower` and `Terms.upper`.
+    rows: sparse.spmatrix  # Constrained by `Coefficients.lower` and `Coefficients.upper`.
 
 
-class Terms(NamedTuple):
+class Coefficients(NamedTuple):
     """The device costs linear @ v + curvature @ v**2 / 2, with lower <= rows @ v <= upper."""
 
     linear: Vector
@@ -54,13 +55,23 @@ class Device(Model):
     A device's `energy` is always what it adds to the home's net energy.
     """
 
-    name: ClassVar[str]
+    name: ClassVar[str]  # Its key in a member's settings, and under [control].
+    column: ClassVar[str]  # Of slots.csv.
+    # 1 if its setpoint, its measured power and its column count what it takes; -1 if what it gives.
+    sign: ClassVar[int] = 1
+    consumes: ClassVar[bool] = False  # What it takes is the household's own use.
+    can_export: ClassVar[bool] = False  # It can make a home without panels export.
+    stores: ClassVar[bool] = False  # It has a charge, and cannot be steered without knowing it.
+    curtails: ClassVar[bool] = False  # Its setpoint is the most that the panels may give.
+    runs_itself: ClassVar[bool] = False  # Without a setpoint it serves its home, better than a node can.
+    must_read: ClassVar[frozenset[str]] = frozenset()  # What its control reports, of "power" and "charge",
+    may_read: ClassVar[frozenset[str]] = frozenset()  # and all that it may.
 
     @abstractmethod
     def structure(self, steps: int) -> Structure: ...
 
     @abstractmethod
-    def terms(self, outlook: Outlook) -> Terms: ...
+    def coefficients(self, outlook: Outlook) -> Coefficients: ...
 
     @abstractmethod
     def reach(self, outlook: Outlook) -> tuple[Vector, Vector]:
@@ -78,6 +89,27 @@ class Device(Model):
     def run(self, setpoint: float | None, interval: Interval) -> float:
         """The energy that a setting gives in the testbed. A store also updates `interval.stored_kwh`."""
 
+    @abstractmethod
+    def within_limits(self, asked_kw: float, seconds: float, present: Present) -> float:
+        """The nearest setting that a real one may hold for `seconds`. It is the last word on a setpoint."""
+
+    def implausible(self, power_kw: float) -> str | None:
+        """Why a measured power cannot be this device's, if it cannot."""
+        return None
+
+    @classmethod
+    def net_kw(cls, power_kw: float) -> float:
+        """What a setpoint or a measured power adds to the grid meter's figure."""
+        return cls.sign * power_kw
+
+    @classmethod
+    def doing(cls, power_kw: float) -> str:
+        return "taking" if cls.net_kw(power_kw) > 0 else "giving"
+
+    def stored_kwh(self, charge: float) -> float:
+        """What one that `stores` holds at a charge from 0 to 1."""
+        return 0.0
+
     def initial_state(self) -> dict[str, float]:
         """What the device has stored when a simulation begins."""
         return {}
@@ -91,6 +123,6 @@ class Device(Model):
         """The energy of a solver's variables, made exactly runnable. A solver is only nearly exact."""
         return self.runnable(values, outlook)
 
-    def tightened(self, values: Vector, terms: Terms, tolerance: float) -> Terms | None:
-        """If the convex model's solution is not physical, terms that forbid it."""
+    def tightened(self, values: Vector, coefficients: Coefficients, tolerance: float) -> Coefficients | None:
+        """If the convex model's solution is not physical, coefficients that forbid it."""
         return None

@@ -3,6 +3,7 @@
 from pydantic import Field
 
 from node.devices.device import Interval, Outlook
+from node.devices.home import Present
 from node.devices.simple import SimpleDevice
 from protocol.model import Charge, Price, Vector
 
@@ -11,6 +12,8 @@ class Elastic(SimpleDevice):
     """d kWh more than usual, with |d| <= share * load, cost `-value * d + slope * d**2 / (2 h)`."""
 
     name = "elastic"
+    column = "elastic_kwh"
+    consumes = True
 
     share: float = Field(ge=0, le=1, strict=True)
     value: Price
@@ -33,3 +36,7 @@ class Elastic(SimpleDevice):
     def run(self, setpoint: float | None, interval: Interval) -> float:
         most = self.share * interval.load_kwh
         return min(max((setpoint or 0.0) * interval.hours, -most), most)
+
+    def within_limits(self, asked_kw: float, seconds: float, present: Present) -> float:
+        most = self.share * present.load_kw
+        return min(max(asked_kw, -most), most)

@@ -5,6 +5,7 @@ from typing import Self
 from pydantic import model_validator
 
 from node.devices.device import Interval, Outlook
+from node.devices.home import Present
 from node.devices.simple import SimpleDevice
 from protocol.model import Charge, Price, Size, Vector
 
@@ -13,6 +14,10 @@ class Generator(SimpleDevice):
     """g kWh in h hours cost `cost * g + slope * g**2 / (2 h)`. Its energy is -g."""
 
     name = "generator"
+    column = "generator_kwh"
+    sign = -1
+    can_export = True
+    may_read = frozenset({"power"})
 
     max_kw: Size
     min_kw: Size = 0.0
@@ -41,3 +46,10 @@ class Generator(SimpleDevice):
 
     def run(self, setpoint: float | None, interval: Interval) -> float:
         return -min(max(setpoint or 0.0, self.min_kw), self.max_kw) * interval.hours
+
+    def within_limits(self, asked_kw: float, seconds: float, present: Present) -> float:
+        return min(max(asked_kw, self.min_kw), self.max_kw)
+
+    @classmethod
+    def net_kw(cls, power_kw: float) -> float:
+        return -abs(power_kw)  # It only gives, whichever way its clamp faces.

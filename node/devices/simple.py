@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 from scipy import sparse
 
-from node.devices.device import Device, Outlook, Structure, Terms
+from node.devices.device import Coefficients, Device, Outlook, Structure
 from protocol.model import Vector
 
 
@@ -23,9 +23,9 @@ class SimpleDevice(Device):
     def structure(self, steps: int) -> Structure:
         return Structure(sparse.identity(steps), sparse.identity(steps))
 
-    def terms(self, outlook: Outlook) -> Terms:
+    def coefficients(self, outlook: Outlook) -> Coefficients:
         linear = np.full(len(outlook.hours), -self.worth)
-        return Terms(linear, self.steepness / outlook.hours, *self.reach(outlook))
+        return Coefficients(linear, self.steepness / outlook.hours, *self.reach(outlook))
 
     def private_cost(self, energy: Vector, hours: Vector) -> float:
         return float(np.sum(-self.worth * energy + self.steepness * energy**2 / (2 * hours)))

@@ -3,14 +3,17 @@
 import numpy as np
 
 from node.devices.device import Interval, Outlook
+from node.devices.home import Present
 from node.devices.simple import SimpleDevice
-from protocol.model import Vector
+from protocol.model import MAX_KW, Vector
 
 
 class Solar(SimpleDevice):
     """Its energy is what is curtailed."""
 
     name = "solar"
+    column = "curtailed_kwh"
+    curtails = True
 
     @property
     def worth(self) -> float:
@@ -30,3 +33,10 @@ class Solar(SimpleDevice):
 
     def run(self, setpoint: float | None, interval: Interval) -> float:
         return 0.0 if setpoint is None else max(interval.pv_kwh - max(setpoint, 0.0) * interval.hours, 0.0)
+
+    def within_limits(self, asked_kw: float, seconds: float, present: Present) -> float:
+        return min(max(asked_kw, 0.0), MAX_KW)
+
+    @classmethod
+    def net_kw(cls, power_kw: float) -> float:
+        return 0.0  # A cap is no flow. The solar meter shows what the panels give.

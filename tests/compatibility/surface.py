@@ -7,9 +7,9 @@ import typer
 
 import feira
 from feira.cli import COMMANDS, build_app
-from feira.files.community import CommunityFile
-from feira.files.node_file import NodeFile
-from feira.files.operator import OperatorFile
+from feira.pilot.files.node_file import NodeFile
+from feira.pilot.files.operator import OperatorFile
+from feira.testbed.community_file import CommunityFile
 from protocol.messages import KINDS
 from tests.parties import community_of, home
 

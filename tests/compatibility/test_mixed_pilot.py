@@ -80,9 +80,8 @@ def test_old_and_new_nodes_trade_and_are_billed(released, tmp_path, operator_has
     with ExitStack() as stack:
         old, new = Machine(released, tmp_path, stack), Machine(ROOT, tmp_path, stack)
         operator = old if operator_has == "the release" else new
-        operator.run(
-            f"init street --speed 300 --port {spare_port()} --timezone UTC --currency EUR --buy 0.3 --sell 0.1"
-        )
+        rules = "--timezone UTC --currency EUR --buy 0.3 --sell 0.1"
+        operator.run(f"init street --speed 300 --port {spare_port()} {rules}")
         operator.serve("broker street")
         operator.serve("coordinator street --no-dashboard")
         for name, machine, load, pv in (("flat", old, 1.5, 0), ("roof", new, 0.5, 3)):

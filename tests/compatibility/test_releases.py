@@ -6,14 +6,14 @@ import pytest
 
 from broker.clock import WallClock
 from coordinator.ledger import Ledger, verify
-from feira.files.invitation import Membership, read_invitation
-from feira.files.keys import read_key
-from feira.files.node_file import NodeFile
-from feira.files.operator import CommunityFolder
-from feira.files.replay import replay_series
-from feira.files.stored import read_stored
 from feira.files.toml import read_toml
-from node.live import LiveHome
+from feira.pilot.files.invitation import Membership, read_invitation
+from feira.pilot.files.keys import read_key
+from feira.pilot.files.node_file import NodeFile
+from feira.pilot.files.operator import CommunityFolder
+from feira.pilot.files.replay import replay_series
+from feira.pilot.files.stored import read_stored
+from node.hardware.live import LiveHome
 from node.store import Store
 from protocol import wire
 from protocol.charter import Charter

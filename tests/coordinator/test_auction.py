@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from coordinator.auction import Book, clear, crossed_orders
-from feira.files.orders import clear_orders
+from feira.studies.auction.orders import clear_orders
 
 
 @st.composite

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coordinator.billing import (
+    BillingPeriod,
     Payment,
-    Period,
     choose_period,
     close_period,
     confirm_netting,
@@ -21,7 +21,7 @@ from tests.coordinator.ledger.street import Street, march
 
 
 def days(first, last=None):
-    return Period(march(first), march(last or first))
+    return BillingPeriod(march(first), march(last or first))
 
 
 def amounts(charges):
@@ -117,8 +117,8 @@ def test_an_empty_ledger_has_no_period(tmp_path):
 
 def test_a_month_has_its_own_length_and_a_sensible_year():
     with pytest.raises(InputError, match="out of range"):
-        Period.month_of(date(9999, 12, 1))
-    assert Period.month_of(date(2024, 2, 9)) == Period(date(2024, 2, 1), date(2024, 2, 29))
+        BillingPeriod.month_of(date(9999, 12, 1))
+    assert BillingPeriod.month_of(date(2024, 2, 9)) == BillingPeriod(date(2024, 2, 1), date(2024, 2, 29))
 
 
 WH = st.integers(0, 5000)

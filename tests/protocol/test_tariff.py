@@ -4,10 +4,10 @@ import pytest
 from pydantic import ValidationError
 
 from protocol.calendar import Calendar
-from protocol.tariff import Period, PriceSeries, SlotPrices, Tariff
+from protocol.tariff import PriceSeries, SlotPrices, Tariff, TariffPeriod
 
 SAO_PAULO = Calendar("America/Sao_Paulo", 60)
-PEAK = Period(days="weekdays", start="18:00", end="21:00", buy=1.51, sell=0.58)
+PEAK = TariffPeriod(days="weekdays", start="18:00", end="21:00", buy=1.51, sell=0.58)
 
 
 def price(tariff, when, calendar=SAO_PAULO):
@@ -19,7 +19,7 @@ def test_days_when_clocks_change_have_their_slots_and_their_peak_at_local_time(d
     calendar = Calendar("Europe/Amsterdam", 15)
     first = calendar.midnight(day)
     assert (calendar.midnight(day.replace(day=day.day + 1)) - first) // 900 == slots
-    tariff = Tariff(buy=0.2, sell=0.1, periods=(Period(start="18:00", end="19:00", buy=0.5),))
+    tariff = Tariff(buy=0.2, sell=0.1, periods=(TariffPeriod(start="18:00", end="19:00", buy=0.5),))
     buy, _ = SlotPrices(tariff, calendar).over(first, slots)
     assert [f"{calendar.local(first + 900 * k):%H:%M}" for k in range(slots) if buy[k] == 0.5] == [
         "18:00",
@@ -48,7 +48,7 @@ def test_time_of_use_follows_weekdays_and_holidays(when, expected):
 
 
 def test_a_period_may_cross_midnight_and_end_within_a_slot():
-    tariff = Tariff(buy=0.3, sell=-0.02, periods=(Period(start="23:00", end="06:30", buy=0.1),))
+    tariff = Tariff(buy=0.3, sell=-0.02, periods=(TariffPeriod(start="23:00", end="06:30", buy=0.1),))
     assert [price(tariff, f"2026-04-20T{hour}:00-03:00")[0] for hour in ("22", "23", "02", "06")] == [
         0.3,
         0.1,

@@ -54,11 +54,6 @@ class MeterData:
         load, pv = np.maximum(load, 0) - np.minimum(pv, 0), np.maximum(pv, 0) - np.minimum(load, 0)
         return load.round(9), pv.round(9)
 
-    def measured_share(self, start: int, end: int) -> float:
-        """How much of a span has measured values, from 0 to 1. The rest is filled by `series`."""
-        edges = np.array([start, end])
-        return min(float(channel.covered(edges)[0]) for channel in self.channels.values()) / (end - start)
-
     def longest_gap(self, start: int, end: int) -> tuple[int, int]:
         """The start and seconds of a span's longest stretch in which some direction has no values."""
         longest = (start, 0)

@@ -8,10 +8,10 @@ import numpy as np
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser, ParseError
 
-from feira.files.grid import MAX_ROWS
 from feira.files.meter.options import Inquiry
 from feira.files.meter.track import Times, Track
 from feira.files.meter.words import meaning
+from feira.files.tabular.grid import MAX_ROWS
 from feira.files.text import quoted
 from feira.files.zones import DAY
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feira.files.dates import ABSENT, parse_stamps
-from feira.files.grid import TEXT, Grid
 from feira.files.meter import words
 from feira.files.meter.words import meaning, says
-from feira.files.numbers import is_number
+from feira.files.tabular.dates import ABSENT, parse_stamps
+from feira.files.tabular.grid import TEXT, Grid
+from feira.files.tabular.numbers import is_number
 from feira.files.zones import DAY, Seconds
 
 SAMPLE_ROWS = 200

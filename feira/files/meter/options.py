@@ -9,7 +9,7 @@ from typing import Literal, SupportsInt
 
 from pydantic import BaseModel, ConfigDict, field_validator
 
-from feira.files.dates import DateOrder
+from feira.files.tabular.dates import DateOrder
 from feira.files.zones import find_zone
 from protocol.errors import InputError
 

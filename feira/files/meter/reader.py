@@ -7,8 +7,6 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from feira.files.dates import ABSENT
-from feira.files.grid import grids_of, read_content
 from feira.files.meter import nem12, tabular
 from feira.files.meter.channel import Channel, added
 from feira.files.meter.data import MeterData
@@ -16,6 +14,8 @@ from feira.files.meter.layout import find_layout
 from feira.files.meter.options import Inquiry, MeterOptions, counted, duration
 from feira.files.meter.roles import ROLES, assign
 from feira.files.meter.track import Track
+from feira.files.tabular.dates import ABSENT
+from feira.files.tabular.sources import grids_of, read_content
 from feira.files.text import quoted
 from feira.files.zones import DAY, find_zone
 

@@ -9,8 +9,8 @@ from feira.files.meter.options import Inquiry
 from feira.files.meter.time_columns import spread
 from feira.files.meter.track import Times
 from feira.files.meter.words import CHANNEL, TIME, meaning, says
-from feira.files.numbers import is_number
-from feira.files.tables import Table
+from feira.files.tabular.numbers import is_number
+from feira.files.tabular.tables import Table
 from feira.files.text import fold, quoted
 
 MAX_LABELS = 40

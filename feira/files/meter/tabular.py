@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from feira.files.dates import Stamps, parse_stamps
-from feira.files.grid import Cells
 from feira.files.meter.layout import DayColumns, Layout, day_columns
 from feira.files.meter.options import Inquiry, counted
 from feira.files.meter.registers import Registers, split_rows
 from feira.files.meter.time_columns import main_date_column, read_times, spread
 from feira.files.meter.track import Times, Track
 from feira.files.meter.words import meaning, merged
-from feira.files.numbers import MISSING, is_number
-from feira.files.tables import Table, UnclearDecimalMark
+from feira.files.tabular.dates import Stamps, parse_stamps
+from feira.files.tabular.grid import Cells
+from feira.files.tabular.numbers import MISSING, is_number
+from feira.files.tabular.tables import Table, UnclearDecimalMark
 from feira.files.text import fold, quoted
 
 OWN_COLUMNS = {"loadkwh", "pvkwh"}

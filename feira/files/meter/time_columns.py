@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feira.files.dates import ABSENT, Stamps, parse_stamps
-from feira.files.grid import Cells
 from feira.files.meter import words
 from feira.files.meter.layout import Layout, periods_per_day
 from feira.files.meter.options import Inquiry
 from feira.files.meter.track import Times
 from feira.files.meter.words import meaning, says
-from feira.files.numbers import is_number
-from feira.files.tables import Table
+from feira.files.tabular.dates import ABSENT, Stamps, parse_stamps
+from feira.files.tabular.grid import Cells
+from feira.files.tabular.numbers import is_number
+from feira.files.tabular.tables import Table
 from feira.files.text import quoted
 from feira.files.zones import DAY, Seconds
 

@@ -8,9 +8,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from feira.files.dates import ABSENT
 from feira.files.meter.options import Inquiry, duration, settle_with
 from feira.files.meter.track import Times, Track
+from feira.files.tabular.dates import ABSENT
 from feira.files.zones import DAY, Seconds, offsets, to_utc
 
 # One zone for each common rule of summer time.

@@ -3,8 +3,8 @@
 from datetime import date
 
 from coordinator.ledger import Ledger
-from coordinator.settlement import Terms
-from feira.files.keys import write_key
+from coordinator.settlement.slot import Terms
+from feira.pilot.files.keys import write_key
 from protocol.charter import Charter
 from protocol.evidence import Reading
 from protocol.messages import Receipt

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from coordinator.billing import Period, close_period
+from coordinator.billing import BillingPeriod, close_period
 from coordinator.ledger import Ledger, LedgerError, audit, verify
 from coordinator.ledger.backup import back_up
 from coordinator.ledger.records import Closing, Netting, Rows, reading_row
@@ -94,7 +94,7 @@ def test_the_key_does_not_let_a_coordinator_cheat(street, tmp_path):
 
 def test_a_closed_period_cannot_be_made_payable_or_closed_again(street, tmp_path):
     street.settle(street.slot(march(2)))
-    close_period(street.ledger, Period(march(1), march(1)))
+    close_period(street.ledger, BillingPeriod(march(1), march(1)))
     again = Closing(start=street.slot(march(1)), end=street.slot(march(2)), payable=False)
     for kind, body, fault in [
         ("netting", Netting(since=0), "is payable"),

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from coordinator.billing import choose_period, make_bill
-from feira.books import write_bill
+from feira.treasury.outputs import write_bill
 from node.store import Store
 from tests.coordinator.ledger.street import Street, march
 

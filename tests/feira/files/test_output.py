@@ -6,7 +6,7 @@ import pytest
 from openpyxl import load_workbook
 
 from feira.files.output import write_csv, write_frame, write_json, write_text, write_xlsx
-from feira.files.tables import read_table
+from feira.files.tabular.tables import read_table
 
 NAMES = ["=1+1", "+a", "-a", "@a", "a;=b", 'say "hi", twice', "São"]
 ROWS = [[name, -1.5] for name in NAMES]

@@ -92,7 +92,7 @@ def test_a_later_check_finds_its_line(tmp_path, location, line):
 
 def test_what_a_node_reads_and_writes_needs_no_extra():
     code = (
-        "import sys, feira.files.toml, feira.files.output, feira.files.tables, feira.files.meter;"
+        "import sys, feira.files.toml, feira.files.output, feira.files.tabular.tables, feira.files.meter;"
         "print({'pandas', 'openpyxl', 'defusedxml', 'charset_normalizer'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

@@ -6,12 +6,12 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from broker.mqtt import MqttLink
 from coordinator.ledger import Books
-from feira.files.keys import read_key
-from feira.files.node_file import NodeFolder, settings_text
-from feira.files.operator import OperatorFile
 from feira.pilot import access, enrolment
 from feira.pilot.broker_service import run_broker
 from feira.pilot.coordinator_service import CoordinatorService
+from feira.pilot.files.keys import read_key
+from feira.pilot.files.node_file import NodeFolder, settings_text
+from feira.pilot.files.operator import OperatorFile
 from feira.pilot.founding import found
 from feira.pilot.joining import join
 from feira.pilot.node_service import NodeService

@@ -8,16 +8,16 @@ import aiomqtt
 import pytest
 
 from broker.mqtt import MqttLink, Refused
-from feira.files.keys import read_key
 from feira.pilot import access, enrolment
 from feira.pilot.doctor import examine
+from feira.pilot.files.keys import read_key
 from feira.pilot.service import allowance
 from protocol import topics, wire
 from protocol.errors import InputError
 from protocol.messages import Proposal
 from protocol.signing import Signer, statement
 from tests.feira.pilot.live import end, live, until
-from tests.node.stand_ins import SetClock
+from tests.node.hardware.stand_ins import SetClock
 
 pytestmark = pytest.mark.usefixtures("mosquitto_path")
 
@@ -160,7 +160,7 @@ async def test_an_offender_is_ignored_and_flagged_and_delays_nobody(tmp_path, of
             say("bad", kwh, tail=b"}" * (offence == "malformed"))
         await until(lambda: heard("close"))
 
-        assert list(street.coordinator.market.floor.prospect.net_kwh) == ["ana"]
+        assert list(street.coordinator.market.host.prospect.net_kwh) == ["ana"]
         assert {"tiny": "malformed", "bulk": "flooding"}.get(offence, offence) in street.flags("bad")
         assert not street.flags("ana")
         if offence == "flooding":

@@ -13,16 +13,16 @@ import pytest
 from coordinator.ledger import Ledger, verify
 from coordinator.market import Market
 from node.agent import Agent
-from node.hardware import Hardware
-from node.household import Preferences
-from node.live import LiveHome
-from node.meters.base import Sample
+from node.hardware.live import LiveHome
+from node.hardware.meters.base import Sample
+from node.hardware.settings import Hardware
 from node.store import Store
+from node.trading.preferences import Preferences
 from protocol.charter import Charter
 from protocol.errors import Dropped
 from protocol.messages import Announcement, FromMember, Offer, Orders
 from protocol.signing import Signer
-from tests.node.stand_ins import BATTERY, START, SetClock
+from tests.node.hardware.stand_ins import BATTERY, START, SetClock
 
 HOUR = 3600
 STEP = 600

@@ -4,12 +4,12 @@ import time
 import pytest
 
 from coordinator.ledger import verify
-from feira.books import audit_ledger
-from feira.files.keys import read_key
-from feira.files.node_file import NodeFolder
 from feira.pilot import enrolment, joining
 from feira.pilot.enrolment import JoinRequest
+from feira.pilot.files.keys import read_key
+from feira.pilot.files.node_file import NodeFolder
 from feira.pilot.joining import join
+from feira.treasury.audit import audit_ledger
 from protocol.errors import Dropped, InputError
 from protocol.signing import Signer
 from tests.feira.pilot.live import end, live, new_folder, until

@@ -16,7 +16,7 @@ import pytest
 
 from feira.cli import EXTRA
 from tests.feira.pilot.live import spare_port
-from tests.node.stand_ins import telegram
+from tests.node.hardware.stand_ins import telegram
 
 pytestmark = pytest.mark.usefixtures("mosquitto_path")
 

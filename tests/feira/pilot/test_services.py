@@ -6,18 +6,18 @@ import pytest
 
 from broker.certificates import hosts_of
 from broker.clock import WallClock
-from feira.files.node_file import NodeFolder
-from feira.files.operator import BrokerTable
 from feira.pilot import charters
 from feira.pilot.broker_service import run_broker, write_certificate
 from feira.pilot.charters import SettingsReader, compose, for_nodes, next_revision
 from feira.pilot.coordinator_service import CoordinatorService
 from feira.pilot.doctor import examine
+from feira.pilot.files.node_file import NodeFolder
+from feira.pilot.files.operator import BrokerTable
 from feira.pilot.node_service import NodeService, status_of
 from protocol.calendar import DAY
 from protocol.errors import InputError
 from tests.feira.pilot.live import end, live, new_folder, until
-from tests.node.stand_ins import START, SetClock
+from tests.node.hardware.stand_ins import START, SetClock
 
 
 def write_prices(folder, first, days, price):

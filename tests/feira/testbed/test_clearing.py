@@ -16,8 +16,8 @@ from feira.testbed.runs import run_to_end
 from feira.testbed.scoring import score
 from feira.testbed.yardsticks import measure
 from node.devices import Battery, Generator
-from protocol.charter import Grid, Link
-from protocol.tariff import Period, Tariff
+from protocol.charter import Grid, TradeLink
+from protocol.tariff import Tariff, TariffPeriod
 from tests.parties import community_of, home
 
 CASES = {
@@ -88,7 +88,7 @@ def test_stopped_at_any_round_trades_are_reciprocal_and_schedules_can_be_run(see
 
 def test_the_yardsticks_on_a_case_worked_by_hand():
     battery = Battery(capacity_kwh=2, power_kw=2, efficiency=1, wear_per_kwh=0.01)
-    tariff = Tariff(buy=0.3, sell=0.1, periods=(Period(start="01:00", end="02:00", buy=0.5),))
+    tariff = Tariff(buy=0.3, sell=0.1, periods=(TariffPeriod(start="01:00", end="02:00", buy=0.5),))
     community = community_of(
         home("roof", [0, 0], [3, 0]), home("flat", [0, 3], battery=battery), tariff=tariff
     )
@@ -170,9 +170,9 @@ def partners(*members, links=()):
 
 def test_a_link_fee_steers_who_trades_with_whom_and_is_not_billed():
     links = (
-        Link(between=("roof", "near")),
-        Link(between=("roof", "far"), fee=0.05),
-        Link(between=("near", "far")),
+        TradeLink(between=("roof", "near")),
+        TradeLink(between=("roof", "far"), fee=0.05),
+        TradeLink(between=("near", "far")),
     )
     bought, result = partners(home("roof", [0], [3]), home("near", [2]), home("far", [2]), links=links)
     assert bought == {"near": 2.0, "far": 1.0}
@@ -186,14 +186,17 @@ def test_a_member_chooses_whom_it_trades_with(say):
 
 def test_a_member_with_no_links_agrees_no_trades_and_is_settled_on_its_meter():
     bought, result = partners(
-        home("roof", [0], [3]), home("near", [2]), home("far", [2]), links=(Link(between=("roof", "near")),)
+        home("roof", [0], [3]),
+        home("near", [2]),
+        home("far", [2]),
+        links=(TradeLink(between=("roof", "near")),),
     )
     assert bought == {"near": 2.0}
     assert result.slots.set_index("member")["local_kwh"]["far"] == pytest.approx(1, abs=0.01)
 
 
 def test_under_contract_energy_that_a_peer_passes_on_is_signed_for_too():
-    links = Link(between=("roof", "near")), Link(between=("near", "far"))
+    links = TradeLink(between=("roof", "near")), TradeLink(between=("near", "far"))
     middle = home("near", [1], battery=Battery(capacity_kwh=4, power_kw=4, initial_kwh=4, wear_per_kwh=0.5))
     community = community_of(
         home("roof", [0], [3]), middle, home("far", [2]), links=links, settlement="contract"

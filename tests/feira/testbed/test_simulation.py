@@ -11,8 +11,8 @@ import pytest
 import feira
 from benchmarks.streets import street
 from coordinator.ledger import verify
-from feira.testbed.cast import make_agent
 from feira.testbed.generated import GeneratedProfile, Sizes, Street, Weather
+from feira.testbed.parties import make_agent
 from feira.testbed.period import choose_period
 from feira.testbed.runs import result_of
 from feira.testbed.simulation import open_simulation
@@ -194,15 +194,15 @@ async def test_forged_replayed_and_oversized_messages_are_counted_and_harm_nothi
     community, heard = street(4, 3), []
 
     async def meddle(simulation):
-        world, cast = simulation.world, simulation.cast
+        world, parties = simulation.world, simulation.parties
         world.lose = lambda message, to: heard.append(message)
         if simulation.slots_done == 12:
             link = world.actors["home-01"].link
             for kind in (Call, Proposal, Filing):
                 old = next(message for message in heard if isinstance(message, kind))
                 topic, key = (
-                    topics.topic_of(cast.charter.id, old),
-                    cast.coordinator if kind is Call else cast.signers[old.member],
+                    topics.topic_of(parties.charter.id, old),
+                    parties.coordinator if kind is Call else parties.signers[old.member],
                 )
                 for payload in (
                     wire.seal(topic, old, key),
@@ -264,13 +264,13 @@ async def test_peers_trade_while_the_coordinator_is_stopped_and_are_settled_afte
     community = street(4, 3).changed(mechanism="p2p")
 
     async def interrupt(simulation):
-        world, cast, done = simulation.world, simulation.cast, simulation.slots_done
+        world, parties, done = simulation.world, simulation.parties, simulation.slots_done
         if done == 0:
             for member in community.members:
                 await world.remove(member.id)
                 store = Store(tmp_path / f"{member.id}.db")
                 made = make_agent(
-                    cast.charter, cast.signers[member.id], member, simulation.period, store=store
+                    parties.charter, parties.signers[member.id], member, simulation.period, store=store
                 )
                 simulation.agents[member.id], simulation.houses[member.id] = made
                 await world.add(member.id, made[0])

@@ -9,11 +9,11 @@ import jinja2
 import pytest
 from jinja2 import nodes
 
-import feira.web
+import feira
 from feira.web.language import get_language, match_language
 from protocol.errors import InputError
 
-WEB = Path(feira.web.__file__).parent
+FEIRA = Path(feira.__file__).parent
 TRANSLATORS = {"_", "text", "plural"}
 
 
@@ -48,11 +48,12 @@ def test_choosing_a_language():
 
 
 def source_texts():
-    for path in WEB.rglob("*.py"):
+    # Elsewhere `text` is a table's column.
+    for path in (path for path in FEIRA.rglob("*.py") if "feira.web" in path.read_text(encoding="utf-8")):
         for call in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(call, ast.Call) and ast.unparse(call.func).rpartition(".")[2] in TRANSLATORS:
                 yield from ((path.name, one.value) for one in call.args if isinstance(one, ast.Constant))
-    for path in (WEB / "templates").rglob("*.*"):
+    for path in [*FEIRA.rglob("*.html"), *FEIRA.rglob("*.svg")]:
         for call in jinja2.Environment().parse(path.read_text(encoding="utf-8")).find_all(nodes.Call):
             if getattr(call.node, "name", getattr(call.node, "attr", "")) in TRANSLATORS:
                 yield from ((path.name, one.value) for one in call.args if isinstance(one, nodes.Const))
@@ -64,7 +65,12 @@ def test_every_text_has_a_translation():
     assert [(file, text) for file, text in texts if isinstance(text, str) and text not in known] == []
 
 
-@pytest.mark.parametrize("path", sorted((WEB / "locales").rglob("*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(FEIRA.rglob("pt-BR.toml")), ids=lambda path: path.parent.name)
 def test_translations_keep_their_placeholders(path):
     for english, translated in tomllib.loads(path.read_text(encoding="utf-8")).items():
         assert set(re.findall("{.*?}", translated)) == set(re.findall("{.*?}", english))
+
+
+def test_no_two_features_have_a_template_of_one_name():
+    names = [path.name for path in FEIRA.rglob("templates/*")]
+    assert len(names) == len(set(names)) > 10

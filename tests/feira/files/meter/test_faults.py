@@ -47,7 +47,6 @@ def test_gaps_are_counted_left_out_of_totals_and_filled_like_nearby_days(read):
     assert (data.gaps, data.missing_intervals) == (2, 7)
     assert data.total("load") == 3 * sum(PATTERN) - sum(PATTERN[5:12])
     assert warned(data, "the longest lasts 6 hours from 2024-06-02 06:00")
-    assert data.measured_share(data.start, data.end) == 65 / 72
     assert data.longest_gap(data.start, data.end) == (data.start + 30 * 3600, 6 * 3600)
     np.testing.assert_allclose(hourly(data)[0], PATTERN * 3)
 

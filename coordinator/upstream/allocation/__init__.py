@@ -1,0 +1,1 @@
+"""Crediting a company's own generation to its sites."""

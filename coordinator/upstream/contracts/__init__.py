@@ -1,0 +1,1 @@
+"""The wholesale contract market and its equilibrium."""

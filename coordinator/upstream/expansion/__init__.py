@@ -1,0 +1,1 @@
+"""What gets built, and at what prices."""

@@ -1,0 +1,244 @@
+"""Builds what the operator and a member see, from the market's snapshot and the ledger."""
+
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from coordinator.market import Status
+from coordinator.settlement.slot import Entry, Terms, settle
+from feira.dashboard import schema
+from feira.dashboard.history import History, Past, PastSlot
+from feira.dashboard.schema import Account
+from feira.web.access import member_path
+from protocol.amounts import MICRO, to_micro
+from protocol.calendar import DAY
+from protocol.charter import Charter
+
+STALLED_SECONDS = 30
+LOW_DISK_BYTES = 200 * 10**6
+
+
+class Views:
+    """`update` takes each new snapshot. The rest may be called from any thread."""
+
+    def __init__(self, status: Status, history: History, secret: bytes) -> None:
+        self.history, self._secret = history, secret
+        self.update(status)
+
+    def update(self, status: Status) -> None:
+        self.status, self._heard = status, time.monotonic()
+
+    @property
+    def stalled(self) -> bool:
+        return time.monotonic() - self._heard > STALLED_SECONDS
+
+    def key_of(self, member: str) -> str | None:
+        known = self.status.charter.roster.get(member)
+        return known.key if known else None
+
+    def market(self) -> schema.MarketView:
+        status = self.status
+        charter, past = status.charter, self.history.read(status)
+        local = charter.calendar.local
+        ledger, unsettled = self._ledger(status, past), _unsettled(status, past)
+        problems: dict[schema.Problem, object] = {
+            "market_stalled": self.stalled,
+            "ledger_error": ledger.error,
+            "audit_failed": ledger.audit and ledger.audit.fault,
+            "disk_low": ledger.free_bytes is not None and ledger.free_bytes < LOW_DISK_BYTES,
+            "slots_overdue": any(slot.overdue for slot in unsettled),
+        }
+        members = [
+            schema.MemberRow(
+                id=name,
+                presence=member.presence,
+                last_heard=None if member.last_heard is None else local(member.last_heard),
+                flags=list(member.flags),
+                month=_month(past, name),
+                link=member_path(self._secret, name, charter.roster[name].key),
+            )
+            for name, member in status.members.items()
+        ]
+        return schema.MarketView(
+            community=_community(charter),
+            now=local(status.now),
+            problems=[problem for problem, present in problems.items() if present],
+            plan=_plan(status),
+            recent=[_settled(charter, start, slot) for start, slot in past.last_day.items()],
+            month=_month(past),
+            members=members,
+            unsettled=unsettled,
+            ledger=ledger,
+            dropped=status.dropped,
+            payable=past.payable,
+            periods=_periods(past),
+        )
+
+    def member(self, member: str) -> schema.MemberView:
+        status = self.status
+        charter, past = status.charter, self.history.read(status)
+        own = status.prospect.net_kwh.get(member) if status.prospect else None
+        return schema.MemberView(
+            community=_community(charter),
+            now=charter.calendar.local(status.now),
+            member=member,
+            presence=status.members[member].presence if member in status.members else "silent",
+            stalled=self.stalled,
+            plan=[
+                schema.OwnPlannedSlot(
+                    **prices, net_kwh=None if step is None or own is None else _kwh(own[step])
+                )
+                for step, prices in _horizon(status)
+            ],
+            recent=[
+                schema.OwnSettledSlot(
+                    **_prices(charter, start, slot), account=Account.of(slot.entries[member])
+                )
+                for start, slot in past.last_day.items()
+                if member in slot.entries
+            ],
+            month=_month(past, member),
+            community_month=_totals(past),
+            payable=past.payable,
+            periods=_periods(past),
+        )
+
+    def _ledger(self, status: Status, past: Past) -> schema.LedgerHealth:
+        local, path, audit = status.charter.calendar.local, self.history.ledger, None
+        if self.history.audited:
+            found, at = self.history.audited
+            audit = schema.LedgerAudit(
+                records=found.records,
+                fault=found.fault,
+                slot=local(found.slot) if found.slot and 0 < found.slot < 2**34 else None,
+                age_seconds=round(time.monotonic() - at, 1),
+            )
+        size = free = None
+        with suppress(OSError):
+            size, free = path.stat().st_size, shutil.disk_usage(path).free
+            size += path.with_name(f"{path.name}-wal").stat().st_size
+        return schema.LedgerHealth(
+            error=status.ledger_error or past.error,
+            records=past.records,
+            last_settled=local(past.span[1]) if past.span else None,
+            size_bytes=size,
+            free_bytes=free,
+            audit=audit,
+        )
+
+
+def _community(charter: Charter) -> schema.Community:
+    return schema.Community(
+        name=charter.name,
+        timezone=charter.timezone,
+        currency=charter.currency,
+        slot_minutes=charter.slot_minutes,
+        mechanism=charter.mechanism,
+        import_limit_kw=charter.grid.import_limit_kw,
+        export_limit_kw=charter.grid.export_limit_kw,
+    )
+
+
+def _month(past: Past, member: str | None = None) -> Account | None:
+    if past.error:
+        return None
+    if member is None:
+        return Account.of(Entry(*map(sum, zip(*past.month.values(), strict=True))))
+    return Account.of(past.month.get(member, Entry()))
+
+
+def _totals(past: Past) -> schema.CommunityTotals | None:
+    month = _month(past)
+    if month is None:
+        return None
+    imported = _kwh(max(month.import_kwh - month.bought_kwh, 0))
+    return schema.CommunityTotals(saving=month.saving, local_kwh=month.bought_kwh, import_kwh=imported)
+
+
+def _periods(past: Past) -> list[schema.BillingPeriod]:
+    return [schema.BillingPeriod(first=period.first, last=period.last) for period in reversed(past.periods)]
+
+
+def _horizon(status: Status) -> Iterator[tuple[int | None, dict[str, Any]]]:
+    """For each slot of the coming day: its place in the prospect, if it has one, and its prices."""
+    charter, prospect = status.charter, status.prospect
+    first, seconds = charter.calendar.slot_at(status.now), charter.calendar.slot_seconds
+    for slot in range(first, first + DAY, seconds):
+        buy, sell = charter.prices.at(slot)
+        step = price = steering = None
+        if prospect and prospect.net_kwh and 0 <= slot - prospect.slot < len(prospect.price) * seconds:
+            step = (slot - prospect.slot) // seconds
+            steering = to_micro(float(prospect.price[step]))
+            terms = Terms.of(charter, slot, steering)
+            # An auction's trades keep their own price, whatever the rule for pooled energy.
+            price = terms.hold(steering) if charter.mechanism == "auction" else settle(terms, [], []).price
+        yield (
+            step,
+            {
+                "start": charter.calendar.local(slot),
+                "buy": buy,
+                "sell": sell,
+                "price": None if price is None else price / MICRO,
+                "steering_price": None if steering is None else steering / MICRO,
+            },
+        )
+
+
+def _plan(status: Status) -> list[schema.PlannedSlot]:
+    nets = np.array(list(status.prospect.net_kwh.values()) if status.prospect else [])
+    plan = []
+    for step, prices in _horizon(status):
+        local = imported = exported = None
+        if step is not None:
+            taken, given = nets[:, step].clip(min=0).sum(), -nets[:, step].clip(max=0).sum()
+            local = _kwh(min(taken, given))
+            if status.charter.mechanism != "auction":
+                imported, exported = _kwh(max(taken - given, 0)), _kwh(max(given - taken, 0))
+        plan.append(schema.PlannedSlot(**prices, local_kwh=local, import_kwh=imported, export_kwh=exported))
+    return plan
+
+
+def _prices(charter: Charter, start: int, slot: PastSlot) -> dict[str, Any]:
+    return {
+        "start": charter.calendar.local(start),
+        "buy": slot.terms.buy / MICRO,
+        "sell": slot.terms.sell / MICRO,
+        "price": slot.price / MICRO,
+    }
+
+
+def _settled(charter: Charter, start: int, slot: PastSlot) -> schema.SettledSlot:
+    total = slot.total
+    # Under the contract rule, more may be traded than the meters show.
+    local = min(total.bought_wh, total.import_wh, total.export_wh)
+    return schema.SettledSlot(
+        **_prices(charter, start, slot),
+        local_kwh=local / 1000,
+        import_kwh=(total.import_wh - local) / 1000,
+        export_kwh=(total.export_wh - local) / 1000,
+        readings=slot.readings,
+    )
+
+
+def _unsettled(status: Status, past: Past) -> list[schema.UnsettledSlot]:
+    """Those with filings in hand, and those of the last day for which nobody has filed."""
+    calendar, filings = status.charter.calendar, dict(status.unsettled)
+    now = calendar.slot_at(status.now)
+    if past.span:
+        for slot in range(max(past.span[0], now - DAY), now, calendar.slot_seconds):
+            if slot not in past.last_day:
+                filings.setdefault(slot, 0)
+    # Readings get one grace period to come, and the first to come starts another.
+    patience = calendar.slot_seconds + 2 * status.charter.pace.grace_seconds
+    return [
+        schema.UnsettledSlot(start=calendar.local(slot), filings=count, overdue=status.now > slot + patience)
+        for slot, count in sorted(filings.items())
+    ]
+
+
+def _kwh(value: float) -> float:
+    return round(float(value), 3) + 0.0

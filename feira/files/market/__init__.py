@@ -1,0 +1,1 @@
+"""The rules and prices that both kinds of community file share."""

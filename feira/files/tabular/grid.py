@@ -1,0 +1,80 @@
+"""A grid of text, before anything is known of its header, and the limits on its size."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import islice, zip_longest
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocol.errors import InputError
+
+MAX_BYTES = 1000 * 10**6
+MAX_ROWS = 20 * 10**6
+MAX_CELLS = 150 * 10**6
+MAX_COLUMNS = 20_000
+
+SAVE_AS_TABLE = "Download or save the data as CSV or xlsx."
+TEXT = np.dtypes.StringDType()
+
+Cells = NDArray[Any]  # Of TEXT, which takes a quarter of the memory of Python's strings.
+
+
+@dataclass
+class Grid:
+    """Cells are trimmed, short rows are padded, and blank rows are left out."""
+
+    path: Path
+    columns: list[Cells]
+    lines: NDArray[np.int64]
+    delimiter: str | None = None  # None for a workbook.
+    sheet: str | None = None
+    # In a workbook: which cells are stored as numbers, and so have a decimal point in any locale.
+    numeric: list[NDArray[np.bool_]] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def row(self, index: int) -> list[str]:
+        cells = [column[index] for column in self.columns]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cells
+
+
+def build_grid(path: Path, rows: Iterable[tuple[int, list[str]]], max_cells: int = MAX_CELLS) -> Grid:
+    """Takes (line, cells) pairs a batch at a time, so that few Python strings are alive at once."""
+    batches: list[tuple[NDArray[np.int64], list[Cells]]] = []
+    count = width = 0
+    rows = iter(rows)
+    while batch := list(islice(rows, 500)):
+        lines, cells = zip(*batch, strict=True)
+        count, width = count + len(batch), max(width, *map(len, cells))
+        check_size(path, count, width, max_cells)
+        columns = [np.array(list(map(str.strip, c)), dtype=TEXT) for c in zip_longest(*cells, fillvalue="")]
+        batches.append((np.array(lines), columns))
+    columns, filled = [], np.zeros(count, dtype=bool)
+    for _ in range(width):
+        parts = [own.pop(0) if own else np.zeros(len(lines), dtype=TEXT) for lines, own in batches]
+        columns.append(np.concatenate(parts))
+        filled |= columns[-1] != ""
+    numbers = np.concatenate([lines for lines, _ in batches] or [np.zeros(0, dtype=np.int64)])
+    if filled.all():
+        return Grid(path, columns, numbers)
+    return Grid(path, [column[filled] for column in columns], numbers[filled])
+
+
+def check_size(path: Path, rows: int, width: int, max_cells: int) -> None:
+    for size, limit, what in [
+        (rows, MAX_ROWS, "rows"),
+        (width, MAX_COLUMNS, "columns"),
+        (rows * width, max_cells, "cells"),
+    ]:
+        if size > limit:
+            raise InputError(
+                f"the table has more than the limit of {limit:,} {what}",
+                file=path,
+                remedy="Give a part of it.",
+            )

@@ -1,0 +1,227 @@
+"""A live community's folder, and the community.toml that its operator edits. See docs/pilot.md."""
+
+import ipaddress
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, StrictBool, field_validator, model_validator
+
+from feira.files.market.rules import RulesFile
+from feira.files.toml import read_toml
+from feira.pilot.files.roster import Roster
+from feira.pilot.files.stored import read_stored
+from node.hardware.wiring.settings import checked_url
+from protocol.charter import Pace, TradeLink
+from protocol.errors import InputError
+from protocol.links import default_links
+from protocol.model import Model
+
+LOOPBACK = "127.0.0.1"
+
+
+def _host(host: str) -> str:
+    try:
+        return str(ipaddress.ip_address(host))
+    except ValueError:
+        if len(host) > 253 or not re.fullmatch(r"([a-z0-9-]{1,63}\.)*(?!\d+$)[a-z0-9-]{1,63}", host.lower()):
+            raise ValueError(
+                f"{host[:80]!r} is not a host; write a name like feira.example.org, without a port"
+            ) from None
+        return host.lower()
+
+
+Host = Annotated[str, AfterValidator(_host)]
+Port = Annotated[int, Field(ge=1, le=65_535, strict=True)]
+
+
+class BrokerTable(Model):
+    host: Host = "localhost"  # How members reach it.
+    port: Port = 8883
+    listen: Host | None = None
+
+    @property
+    def interface(self) -> str | None:
+        """None is every interface. A broker that members know as localhost has no need of those."""
+        if self.listen:
+            return self.listen
+        if self.host == "::1" or re.fullmatch(r"127(\.\d+){3}", self.host):
+            return self.host
+        return LOOPBACK if self.host == "localhost" else None
+
+    @property
+    def local_host(self) -> str:
+        """How the coordinator reaches it. Many routers do not let a machine call its own public name."""
+        return {None: LOOPBACK, "0.0.0.0": LOOPBACK, "::": "::1"}.get(self.interface) or str(self.interface)
+
+
+class DashboardTable(Model):
+    enabled: StrictBool = True
+    listen: Host = LOOPBACK
+    port: Port = 8480
+    url: str | None = None  # What links begin with, behind a proxy.
+
+    @field_validator("url")
+    @classmethod
+    def _url(cls, url: str) -> str:
+        return checked_url(url, ("http", "https"), "https://feira.example.org")
+
+
+class PaceTable(Model):
+    """What is left out is as in `Pace`."""
+
+    rebalance_seconds: int | None = Field(None, ge=10, strict=True)
+    round_seconds: float | None = Field(None, gt=0, strict=True)
+    negotiation_seconds: float | None = Field(None, gt=0, strict=True)
+    auction_lead_seconds: float | None = Field(None, gt=0, strict=True)
+    grace_seconds: float | None = Field(None, ge=1, le=86_400, strict=True)
+    max_rounds: int | None = Field(None, ge=1, le=1000, strict=True)
+
+    def pace(self) -> Pace:
+        return Pace(**self.model_dump(exclude_none=True))
+
+
+class OperatorFile(RulesFile):
+    broker: BrokerTable = BrokerTable()
+    dashboard: DashboardTable = DashboardTable()
+    pace: PaceTable = PaceTable()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_members(cls, data: Any) -> Any:
+        if isinstance(data, dict) and "member" in data:
+            raise ValueError(
+                "a live community has no [[member]] tables. Invite members with feira enroll; "
+                "their devices go in each node's own file"
+            )
+        return data
+
+    @model_validator(mode="after")
+    def _pace_fits(self) -> Self:
+        pace, slot = self.pace.pace(), self.slot_minutes * 60
+        beat = min(pace.rebalance_seconds or slot, slot)
+        if slot % beat:
+            raise ValueError(f"pace.rebalance_seconds must divide the slot's {slot} s")
+        if not pace.round_seconds < pace.negotiation_seconds <= beat - pace.round_seconds:
+            raise ValueError(
+                f"pace.negotiation_seconds must be longer than a round, and leave a round of the {beat} s "
+                "between negotiations"
+            )
+        if 2 * pace.auction_lead_seconds >= slot:
+            raise ValueError("pace.auction_lead_seconds must be less than half a slot")
+        return self
+
+    def links(self, members: list[str]) -> tuple[TradeLink, ...]:
+        """Between those who have joined. A link may name a member who has yet to, or has left."""
+        if self.mechanism != "p2p":
+            return ()
+        if not self.link:
+            return default_links(sorted(members))
+        return tuple(link for link in self.link if set(link.between) <= set(members))
+
+
+@dataclass(frozen=True)
+class CommunityFolder:
+    path: Path
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        folder = cls(path.parent if path.name == "community.toml" else path)
+        if not folder.roster.is_file():
+            raise InputError(
+                "this is not a live community's folder",
+                file=path,
+                remedy="Name the folder that feira init made, or make one with it.",
+            )
+        return folder
+
+    @property
+    def settings(self) -> Path:
+        return self.path / "community.toml"
+
+    @property
+    def roster(self) -> Path:
+        return self.path / "members.json"
+
+    @property
+    def key(self) -> Path:
+        return self.path / "coordinator.key"
+
+    @property
+    def ledger(self) -> Path:
+        return self.path / "ledger.db"
+
+    @property
+    def announced(self) -> Path:
+        return self.path / "announced.json"
+
+    @property
+    def dashboard_secret(self) -> Path:
+        return self.path / "dashboard.key"
+
+    @property
+    def broker(self) -> Path:
+        return self.path / "broker"
+
+    @property
+    def authority(self) -> Path:
+        return self.broker / "ca.pem"
+
+    def read_settings(self) -> OperatorFile:
+        file = read_toml(self.settings, OperatorFile)
+        file.check_links(self.settings, [end for link in file.link for end in link.between])
+        return file
+
+    def read_roster(self) -> Roster:
+        return read_stored(self.roster, Roster)
+
+
+def settings_text(file: OperatorFile, *, rehearsal: bool = False) -> str:
+    from tomlkit import string
+
+    slot = file.slot_minutes * 60
+    pace = f"""
+[pace]  # On a fast clock, the usual deadlines would pass in milliseconds.
+rebalance_seconds = {slot}
+round_seconds = {slot // 20}
+negotiation_seconds = {slot // 2}
+auction_lead_seconds = {slot // 10}
+grace_seconds = {slot // 4}
+"""
+    return f"""# A live feira community. The running coordinator takes up changes to the rules and the tariff.
+name = {string(file.name).as_string()}
+mechanism = "{file.mechanism}"  # community | p2p | auction
+settlement = "{file.settlement}"  # delivered | contract
+local_price = "{file.local_price}"  # marginal | midpoint
+
+# These three are fixed once the coordinator has opened the ledger.
+timezone = {string(file.timezone).as_string()}
+currency = {string(file.currency).as_string()}
+slot_minutes = {file.slot_minutes}
+
+[tariff]
+buy = {file.tariff.buy!r}  # What the utility charges for a kWh,
+sell = {file.tariff.sell!r}  # and what it pays for one.
+local_fee = 0.0  # The network's charge on a kWh bought from a neighbour.
+# prices = "prices.csv"  # timestamp,buy,sell: a dynamic tariff
+
+# [[tariff.period]]
+# days = "weekdays"
+# from = "18:00"
+# to = "21:00"
+# buy = {file.tariff.buy!r}
+
+# [grid]  # The shared transformer.
+# import_limit_kw = 60
+# export_limit_kw = 40
+
+# After a change below, restart the broker and the coordinator.
+[broker]
+host = "{file.broker.host}"  # The name or address by which members reach this machine.
+port = {file.broker.port}
+
+[dashboard]
+listen = "{file.dashboard.listen}"
+port = {file.dashboard.port}
+{pace if rehearsal else ""}"""

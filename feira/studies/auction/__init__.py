@@ -1,0 +1,1 @@
+"""Clearing a table of orders."""

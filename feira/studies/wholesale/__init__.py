@@ -1,0 +1,1 @@
+"""The contract market's equilibrium, and what gets built."""

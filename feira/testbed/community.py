@@ -1,0 +1,63 @@
+"""A community to simulate: its rules, and its members with their devices and data."""
+
+from dataclasses import dataclass, field, replace
+from datetime import date
+from typing import Any, Protocol, Self
+
+from pydantic import ValidationError
+
+from node.trading.preferences import Preferences
+from protocol.charter import Rules, TradeLink
+from protocol.errors import InputError
+from protocol.model import Model, Vector
+
+
+class Profile(Protocol):
+    """A member's load and solar, from `start` to `end`, in seconds since 1970."""
+
+    start: int
+    end: int
+    interval_seconds: int
+    warnings: list[str]
+
+    def series(self, start: int, step_seconds: int, count: int) -> tuple[Vector, Vector]: ...
+
+    def longest_gap(self, start: int, end: int) -> tuple[int, int]: ...
+
+
+@dataclass(frozen=True)
+class Member:
+    id: str
+    preferences: Preferences = field(default_factory=Preferences)
+    profile: Profile | None = None
+    source: str = ""  # Where the profile came from, for messages.
+    load_scale: float = 1.0
+    pv_scale: float = 1.0
+    connection_kw: float | None = None
+
+
+@dataclass(frozen=True)
+class Community:
+    rules: Rules
+    members: tuple[Member, ...]
+    links: tuple[TradeLink, ...] = ()
+    generated: bool = False  # The homes are made up, and every report says so.
+    start: date | None = None  # Where a run starts by default, if not with the data.
+
+    def changed(self, *, strategy: str | None = None, **rules: Any) -> Self:
+        """A copy under other rules, such as `mechanism="auction"`, or with one `strategy` for all."""
+        members = self.members
+        if strategy is not None:
+            members = tuple(
+                replace(m, preferences=_changed(m.preferences, strategy=strategy)) for m in members
+            )
+        return replace(self, rules=_changed(self.rules, **rules), members=members)
+
+
+def _changed(model: Model, **changes: Any) -> Any:
+    try:
+        return model.model_validate(dict(model) | changes)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        place = ".".join(map(str, fault["loc"]))
+        raise InputError(f"{place}: {fault['msg'].removeprefix('Value error, ')}") from None

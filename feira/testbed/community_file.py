@@ -1,0 +1,98 @@
+"""The community file. docs/community-file.md describes it."""
+
+from functools import cache, partial
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from feira.files.market.rules import RulesFile, beside
+from feira.files.meter import MeterOptions, read_meter
+from feira.files.toml import read_toml, toml_error
+from feira.testbed.community import Community, Member, Profile
+from feira.testbed.generated import GeneratedProfile, Sizes, Street, Weather
+from node.trading.preferences import Preferences
+from protocol.errors import InputError
+from protocol.model import Name, PositiveSize, Size
+
+
+class MemberTable(Preferences):
+    id: Name
+    data: str | None = None
+    meter: MeterOptions = MeterOptions()
+    pv_scale: Size = 1.0
+    load_scale: Size = 1.0
+    connection_kw: PositiveSize | None = None
+    generate: Sizes | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.data is not None and self.generate is not None:
+            raise ValueError("a member has either data or generate, not both")
+        return self
+
+
+class CommunityFile(RulesFile):
+    generate: Street | None = None
+    member: tuple[MemberTable, ...] = Field(min_length=1)
+
+
+def load_community(path: str | Path, *, seed: int | None = None) -> Community:
+    """Read a community file, and the meter and price files that it names. `seed` redraws generated homes."""
+    path = Path(path)
+    file = read_toml(path, CommunityFile)
+    _check_names(path, file)
+    rules, street = file.rules(path), file.generate
+    if street and seed is not None:
+        if seed < 0:
+            raise InputError(f"the seed is {seed}", remedy="Give 0 or more.")
+        street = street.model_copy(update={"seed": seed})
+    weather = Weather(street, file.timezone) if street else None
+    read = cache(partial(_read_data, timezone=file.timezone))  # Many members may share one file.
+    members = []
+    for index, table in enumerate(file.member):
+        profile: Profile | None = None
+        source = table.id
+        if table.data is not None:
+            data = beside(path, table.data)
+            if not data.is_file():
+                cause = f"the data file of {table.id}, {data}, does not exist"
+                raise toml_error(
+                    path, ("member", index, "data"), cause, "Paths are relative to the community file."
+                )
+            profile, source = read(data, table.meter.model_dump_json()), str(data)
+        elif table.generate is not None:
+            if weather is None:
+                cause = "generated homes need a [generate] table"
+                raise toml_error(path, ("member", index, "generate"), cause, "Add one, with start and days.")
+            profile = GeneratedProfile(weather, table.id, table.generate)
+        preferences = Preferences(**{name: getattr(table, name) for name in Preferences.model_fields})
+        members.append(
+            Member(
+                table.id, preferences, profile, source, table.load_scale, table.pv_scale, table.connection_kw
+            )
+        )
+    generated = any(table.generate for table in file.member)
+    return Community(rules, tuple(members), file.link, generated, street.start if street else None)
+
+
+def _read_data(path: Path, options: str, timezone: str) -> Profile:
+    return read_meter(path, MeterOptions.model_validate_json(options), default_timezone=timezone)
+
+
+def _check_names(path: Path, file: CommunityFile) -> None:
+    known = set()
+    for index, table in enumerate(file.member):
+        if table.id in known:
+            raise toml_error(
+                path, ("member", index, "id"), f"duplicate member {table.id!r}", "Give each its own id."
+            )
+        known.add(table.id)
+    for index, table in enumerate(file.member):
+        for key in ("partners", "avoid"):
+            for name in getattr(table, key) or ():
+                if name not in known:
+                    raise toml_error(
+                        path, ("member", index, key), f"{name!r} is not a member", "Use a member's id."
+                    )
+    file.check_links(path, list(known))

@@ -1,0 +1,1 @@
+"""Workers: one run's nodes, spread over processes and machines."""

@@ -1,0 +1,1 @@
+"""Month-end: audits, corrections, statements and closing."""

@@ -1,1 +1,0 @@
-"""The live pages of a running community, and the API behind them. `feira.web.serve` starts them."""

@@ -1,0 +1,1 @@
+"""The real house: its meters, its controls, the ways to reach them, and their health."""

@@ -1,0 +1,115 @@
+"""Reads each meter and device once, and says what is wrong and how to mend it. Nothing is steered."""
+
+import asyncio
+from collections.abc import Awaitable
+from contextlib import aclosing
+
+from broker.clock import Clock
+from node.devices import KINDS, Equipment
+from node.hardware.controls.base import Control
+from node.hardware.controls.driver import vet
+from node.hardware.meters.base import Meter
+from node.hardware.plausibility import device_fault, reversed_clamp
+from node.hardware.settings import Hardware
+from node.hardware.wiring.context import Context
+from node.hardware.wiring.faults import DeviceError, Finding
+from node.hardware.wiring.home_broker import CONNECT_SECONDS, connected, link_to
+from node.hardware.wiring.recording import Recording
+
+
+async def check_hardware(
+    hardware: Hardware,
+    equipment: Equipment,
+    timezone: str,
+    clock: Clock,
+    *,
+    series: Recording | None = None,
+    seconds: float = 70.0,
+) -> list[Finding]:
+    """One finding for each table. It waits `seconds` for a silent device: some report once a minute."""
+    hardware.check_against(equipment, series)
+    checks = []
+    for table, adapter in hardware.adapters().items():
+        warned: list[DeviceError] = []
+        context = hardware.context(
+            table, clock=clock, timezone=timezone, series=series, warn=warned.append, patience_seconds=seconds
+        )
+        work = (
+            _meter(adapter, context, hardware, equipment)
+            if isinstance(adapter, Meter)
+            else _device(adapter, context, equipment)
+        )
+        checks.append(_finding(table, work, warned, seconds))
+    if hardware.discovery and hardware.discovery.enabled:
+        checks.append(_finding("discovery", _discovery(hardware), [], seconds))
+    return list(await asyncio.gather(*checks))
+
+
+async def _finding(table: str, work: Awaitable[str], warned: list[DeviceError], seconds: float) -> Finding:
+    task = asyncio.ensure_future(work)
+    try:
+        # A little longer than the adapter's own patience, since it knows better what is missing.
+        await asyncio.wait([task], timeout=seconds + 0.5)
+        if not warned:
+            await asyncio.wait([task], timeout=CONNECT_SECONDS + 1)
+        if not task.done():
+            silence = DeviceError(f"no full reading in {seconds:.0f} s", "Check that the device is on.")
+            raise warned[-1] if warned else silence
+        detail = task.result()
+    except DeviceError as error:
+        return Finding(table, False, error.cause, error.remedy)
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
+    if warned:
+        return Finding(table, True, f"{detail}; but {warned[0].cause}", warned[0].remedy)
+    return Finding(table, True, detail)
+
+
+async def _meter(meter: Meter, context: Context, hardware: Hardware, equipment: Equipment) -> str:
+    power_kw, registers = None, {}
+    async with aclosing(meter.samples(context)) as samples:
+        async for sample in samples:
+            power_kw = power_kw if sample.power_kw is None else sample.power_kw
+            registers.update(sample.registers_kwh)
+            if registers if meter.has_registers and context.role == "meter" else power_kw is not None:
+                break
+    if power_kw is not None and (fault := meter.too_much(power_kw)):
+        raise fault
+    if context.role == "solar_meter":
+        return f"the panels give {abs(power_kw or 0):.3f} kW"
+    parts = [f"{name} register {kwh:.3f} kWh" for name, kwh in sorted(registers.items(), reverse=True)]
+    if power_kw is not None:
+        power_kw = -power_kw if meter.invert else power_kw
+        if fault := reversed_clamp(power_kw, hardware, equipment):
+            raise fault
+        parts.insert(0, f"{'exporting' if power_kw < 0 else 'importing'} {abs(power_kw):.3f} kW")
+    if not registers:
+        context.warn(
+            DeviceError(
+                "without registers, energy is only estimated from power",
+                "Set `import_energy` and `export_energy` if the meter has them.",
+            )
+        )
+    return ", ".join(parts)
+
+
+async def _device(control: Control, context: Context, equipment: Equipment) -> str:
+    async with control.connect(context) as port:
+        while (reading := await port.read()) is None:
+            await asyncio.sleep(0.05)
+    vet(reading, context.clock.now(), control.stale_seconds)
+    if reading.unsafe:
+        raise reading.unsafe
+    parts = [] if reading.charge is None else [f"charge {reading.charge:.0%}"]
+    if reading.power_kw is not None:
+        if fault := device_fault(context.role, reading.power_kw, equipment):
+            raise fault
+        parts.append(f"{KINDS[context.role].doing(reading.power_kw)} {abs(reading.power_kw):.3f} kW")
+    return ", ".join([*parts, "control is on" if control.enabled else "control is off"])
+
+
+async def _discovery(hardware: Hardware) -> str:
+    async with link_to(hardware.home_broker) as link:
+        await connected(link)
+        return f"connected to {link.address}"

@@ -1,0 +1,13 @@
+"""The kinds of control. A new one is a `Control` in a file of its own, named in `AnyControl`."""
+
+from typing import Annotated
+
+from pydantic import BeforeValidator, Field
+
+from node.hardware.controls.home_assistant import HomeAssistantControl
+from node.hardware.controls.mqtt import MqttControl
+from node.hardware.wiring.settings import names_its_kind
+
+AnyControl = Annotated[
+    MqttControl | HomeAssistantControl, Field(discriminator="kind"), BeforeValidator(names_its_kind)
+]

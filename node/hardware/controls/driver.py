@@ -1,0 +1,125 @@
+"""Keeps one device read, and on its setpoint for as long as that is safe.
+
+Every few seconds, or when nudged, it reads the device, asks what it should be doing, and sends that if it is
+news. A setpoint is a lease, renewed before it ends. A failed write rests the device, and
+leaving hands it back.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from typing import NoReturn
+
+from node.hardware.controls.base import Command, Control, DeviceState, Port
+from node.hardware.wiring.context import Context, keep_trying
+from node.hardware.wiring.faults import DeviceError
+
+TICK_SECONDS = 5.0
+# However long the market's setpoint holds, the device is only ever promised this much, and it is renewed.
+LEASE_SECONDS = 180.0
+RENEW_SECONDS = 45.0
+REST_SECONDS = 300.0  # After a setpoint that could not be sent, the device is not offered for this long.
+GOODBYE_SECONDS = 5.0
+SMALLEST_CHANGE_KW = 0.001
+
+
+class Driver:
+    """`decide` says what the device should be doing at a time. With control off, nothing is ever sent."""
+
+    def __init__(self, control: Control, context: Context, decide: Callable[[float], Command]) -> None:
+        self.control, self._context, self._decide = control, context, decide
+        self._reading: DeviceState | None = None
+        self._sent: Command | None = None  # Unknown at first: an earlier run may have left a setpoint.
+        self._rest_until = float("-inf")
+        self._nudged = asyncio.Event()
+
+    def reading(self, now: float) -> DeviceState | None:
+        fresh = self._reading is not None and abs(now - self._reading.at) <= self.control.stale_seconds
+        return self._reading if fresh else None
+
+    def in_control(self, now: float) -> bool:
+        reading = self.reading(now)
+        return self.control.enabled and reading is not None and not reading.unsafe and now >= self._rest_until
+
+    def setpoint_kw(self, now: float) -> float | None:
+        """The setpoint that the device was last given, while it lasts."""
+        return self._sent.power_kw if self._sent and now < self._sent.expires else None
+
+    def nudge(self) -> None:
+        self._nudged.set()
+
+    async def run(self) -> NoReturn:
+        await keep_trying(self._serve, self._context)
+
+    async def _serve(self) -> None:
+        async with self.control.connect(self._context) as port:
+            try:
+                while True:
+                    self._nudged.clear()
+                    await self._read(port)
+                    if self.control.enabled:
+                        await self._send(port, self._decide(self._context.clock.now()))
+                    await self._pause()
+            finally:
+                self._reading = None
+                if self.control.enabled:
+                    now = self._context.clock.now()
+                    with contextlib.suppress(TimeoutError):
+                        async with asyncio.timeout(GOODBYE_SECONDS):
+                            await self._send(port, Command(self._context.role, None, now, now))
+
+    async def _read(self, port: Port) -> None:
+        try:
+            reading = await port.read()
+            if reading is not None:
+                vet(reading, self._context.clock.now(), self.control.stale_seconds)
+                if reading.unsafe:
+                    self._context.warn(reading.unsafe)
+            self._reading = reading
+        except DeviceError as error:
+            self._reading = None
+            self._context.warn(error)
+
+    async def _send(self, port: Port, command: Command) -> None:
+        if self._sent is not None and _still_serves(self._sent, command):
+            return
+        self._sent = None  # If this is cut short, nobody knows what the device has.
+        try:
+            await port.send(command)
+            self._sent = command
+        except DeviceError as error:
+            self._context.warn(error)
+            rest = TICK_SECONDS * 2 if command.power_kw is None else REST_SECONDS
+            self._rest_until = max(self._rest_until, command.at + rest)
+
+    async def _pause(self) -> None:
+        clock, seconds = self._context.clock, TICK_SECONDS
+        if self._sent and self._sent.power_kw is not None:
+            seconds = min(seconds, max(self._sent.expires - clock.now(), 0.0))
+        waits = [asyncio.ensure_future(clock.sleep(seconds)), asyncio.ensure_future(self._nudged.wait())]
+        try:
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for wait in waits:
+                wait.cancel()
+
+
+def _still_serves(sent: Command, wanted: Command) -> bool:
+    """Inverters dislike being written to every few seconds, so what has not changed is not sent again."""
+    if sent.power_kw is None or wanted.power_kw is None:
+        return sent.power_kw == wanted.power_kw
+    if abs(sent.power_kw - wanted.power_kw) >= SMALLEST_CHANGE_KW or wanted.expires < sent.expires:
+        return False
+    return wanted.expires == sent.expires or sent.expires - wanted.at > LEASE_SECONDS - RENEW_SECONDS
+
+
+def vet(reading: DeviceState, now: float, stale_seconds: float) -> None:
+    if now - reading.at > stale_seconds:
+        raise DeviceError(
+            f"the device last reported {now - reading.at:.0f} s ago",
+            "Check that it is on the network, and let it report at least once a minute.",
+        )
+    if reading.charge is not None and not 0 <= reading.charge <= 1.01:
+        raise DeviceError(
+            f"the charge reads {reading.charge:.0%}", "Point `charge` at a figure from 0 to 100."
+        )

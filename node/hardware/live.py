@@ -1,0 +1,212 @@
+"""A real house behind the `Home` interface: tasks read its meters and drive its devices."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from contextlib import aclosing
+from functools import partial
+from typing import Any
+
+from broker.clock import Clock
+from node.devices import KINDS, Equipment
+from node.devices.home import Metered, Present, Setpoints
+from node.hardware.controls.base import Command
+from node.hardware.controls.driver import LEASE_SECONDS, Driver
+from node.hardware.meters.base import Meter, Sample
+from node.hardware.meters.tally import Tally
+from node.hardware.meters.usage import Flows, Usage, split
+from node.hardware.plausibility import device_fault, reversed_clamp
+from node.hardware.settings import Hardware
+from node.hardware.wiring.context import Context, keep_trying
+from node.hardware.wiring.faults import DeviceError, Finding, Warnings
+from node.hardware.wiring.recording import Recording
+from protocol.calendar import Calendar
+
+AT_THE_LIMIT = 0.9  # Panels that give this share of their limit are taken to be held back by it.
+
+
+class LiveHome:
+    """Store `snapshot()` in the same transaction as the slots that `finished()` has just returned.
+
+    A node that is killed at any moment, and starts again from that snapshot, then loses and doubles nothing.
+    """
+
+    def __init__(
+        self,
+        hardware: Hardware,
+        equipment: Equipment,
+        calendar: Calendar,
+        clock: Clock,
+        *,
+        series: Recording | None = None,
+        snapshot: dict[str, Any] | None = None,
+    ) -> None:
+        hardware.check_against(equipment, series)
+        self._hardware, self._equipment, self._clock = hardware, equipment, clock
+        self._devices = {device.name: device for device in equipment.devices}
+        self._warnings = Warnings()
+        self._contexts = {
+            table: hardware.context(
+                table,
+                clock=clock,
+                timezone=calendar.zone.key,
+                series=series,
+                warn=partial(self._warn, table),
+                patience_seconds=adapter.stale_seconds,
+            )
+            for table, adapter in hardware.adapters().items()
+        }
+        self._tally = Tally(hardware.meter, calendar, partial(self._warn, "meter"), snapshot)
+        self._usage = Usage(calendar, hardware.meter.stale_seconds)
+        self._drivers = {
+            name: Driver(control, self._contexts[f"control.{name}"], partial(self._command, name))
+            for name, control in hardware.control.present().items()
+        }
+        self._solar: Sample | None = None
+        self._unlimited_solar_kw = 0.0
+        self._setpoints: Setpoints = {}
+        self._expires = 0.0
+
+    async def run(self) -> None:
+        """Until cancelled. Cancel it and then await it: on its way out it hands the devices back."""
+        async with asyncio.TaskGroup() as tasks:
+            for table, meter, take in (
+                ("meter", self._hardware.meter, self.take_grid),
+                ("solar_meter", self._hardware.solar_meter, self.take_solar),
+            ):
+                if meter is not None:
+                    context = self._contexts[table]
+                    tasks.create_task(keep_trying(partial(_read, meter, context, take), context))
+            for driver in self._drivers.values():
+                tasks.create_task(driver.run())
+
+    def present(self, now: float) -> Present | None:
+        grid_kw = self._tally.power_kw(now)
+        if grid_kw is None or reversed_clamp(grid_kw, self._hardware, self._equipment):
+            return None
+        solar_kw = self._solar_kw(now)
+        controlled = {name for name in self._drivers if self._in_control(name, now)}
+        stored_kwh = {}
+        for name, driver in self._drivers.items():
+            if KINDS[name].stores and driver.control.enabled:
+                reading = driver.reading(now)
+                if reading is None or self._device_kw(name, now) is None:
+                    return None
+                assert reading.charge is not None
+                stored_kwh[name] = self._devices[name].stored_kwh(min(reading.charge, 1.0))
+        devices_kw = sum(self._device_kw(name, now) or 0.0 for name in controlled)
+        load_kw, pv_kw = split(grid_kw - devices_kw, solar_kw or 0.0)
+        if self._curtailed(now):
+            pv_kw = max(pv_kw, self._unlimited_solar_kw)
+        return Present(load_kw, pv_kw, frozenset(controlled), stored_kwh)
+
+    def net_kwh(self, slot: int) -> float:
+        return self._tally.net_kwh(slot)
+
+    def finished(self, now: float) -> list[Metered]:
+        return [
+            Metered(
+                slot, imported, exported, *self._usage.load_and_pv_kwh(slot, (imported - exported) / 1000)
+            )
+            for slot, imported, exported in self._tally.finished(now)
+        ]
+
+    def steer(self, setpoints: Setpoints, now: float, expires: float) -> None:
+        self._setpoints, self._expires = dict(setpoints), expires
+        for driver in self._drivers.values():
+            driver.nudge()
+
+    def snapshot(self) -> dict[str, Any]:
+        """Plain JSON values, with a version: a few hundred bytes."""
+        return self._tally.snapshot()
+
+    def warnings(self, now: float) -> list[Finding]:
+        """What has gone wrong in the last hour. Each was also logged, once."""
+        return self._warnings.recent(now)
+
+    def take_grid(self, sample: Sample) -> None:
+        self._tally.add(sample)
+        self._usage.note(sample.at, self._flows(sample.at))
+
+    def take_solar(self, sample: Sample) -> None:
+        meter = self._hardware.solar_meter
+        if meter is None or sample.power_kw is None:
+            return
+        if fault := meter.too_much(sample.power_kw):
+            self._warn("solar_meter", fault)
+            return
+        self._solar = sample
+        if not self._curtailed(sample.at):
+            self._unlimited_solar_kw = abs(sample.power_kw)
+        self._usage.note(sample.at, self._flows(sample.at))
+
+    def _flows(self, now: float) -> Flows | None:
+        grid_kw = self._tally.power_kw(now)
+        if grid_kw is None:
+            return None
+        if fault := reversed_clamp(grid_kw, self._hardware, self._equipment):
+            self._warn("meter", fault)
+            return None
+        devices_kw = 0.0
+        for name, driver in self._drivers.items():
+            # What answers the house, steered or not, is no part of the load that the forecast learns.
+            if KINDS[name].runs_itself or driver.control.enabled:
+                power_kw = self._device_kw(name, now)
+                if power_kw is None:
+                    return None
+                devices_kw += power_kw
+        return Flows(devices_kw, self._solar_kw(now) or 0.0, self._curtailed(now))
+
+    def _device_kw(self, name: str, now: float) -> float | None:
+        """What a device adds to the grid meter's figure; None if that is unknown."""
+        driver = self._drivers[name]
+        if "power" not in driver.control.reads:
+            power_kw = driver.setpoint_kw(now) or 0.0
+        elif (reading := driver.reading(now)) is None or reading.power_kw is None:
+            return None
+        elif fault := device_fault(name, reading.power_kw, self._equipment):
+            self._warn(f"control.{name}", fault)
+            return None
+        else:
+            power_kw = reading.power_kw
+        return KINDS[name].net_kw(power_kw) if self._hardware.meter.sees_devices else 0.0
+
+    def _in_control(self, name: str, now: float) -> bool:
+        blind = KINDS[name].curtails and self._solar_kw(now) is None
+        return self._drivers[name].in_control(now) and not blind
+
+    def _solar_kw(self, now: float) -> float | None:
+        """Many inverters switch off at night, so a silent one leaves the home with just its grid meter."""
+        sample, meter = self._solar, self._hardware.solar_meter
+        if (
+            sample is None
+            or sample.power_kw is None
+            or meter is None
+            or abs(now - sample.at) > meter.stale_seconds
+        ):
+            return None
+        return abs(sample.power_kw)  # Panels only give, whichever way their clamp faces.
+
+    def _curtailed(self, now: float) -> bool:
+        caps = (driver.setpoint_kw(now) for name, driver in self._drivers.items() if KINDS[name].curtails)
+        solar_kw = self._solar_kw(now)
+        return solar_kw is not None and any(
+            cap is not None and solar_kw >= AT_THE_LIMIT * cap for cap in caps
+        )
+
+    def _command(self, name: str, now: float) -> Command:
+        expires = min(self._expires, now + LEASE_SECONDS)
+        present, asked_kw = self.present(now), self._setpoints.get(name, math.nan)
+        if present and name in present.controlled and math.isfinite(asked_kw) and expires - now >= 1:
+            power_kw = self._devices[name].within_limits(asked_kw, expires - now, present)
+            return Command(name, power_kw, now, expires)
+        return Command(name, None, now, now)
+
+    def _warn(self, table: str, error: DeviceError) -> None:
+        self._warnings.add(table, error, self._clock.now())
+
+
+async def _read(meter: Meter, context: Context, take: Callable[[Sample], None]) -> None:
+    async with aclosing(meter.samples(context)) as samples:
+        async for sample in samples:
+            take(sample)

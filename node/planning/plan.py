@@ -1,0 +1,118 @@
+"""A node's schedule over the horizon. At every moment it is one that the devices can really run."""
+
+import logging
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from node.devices import Device, Outlook, Solar
+from node.devices.home import Setpoints
+from node.devices.simple import SimpleDevice
+from node.planning.solver import Solver, SolverFailure
+from protocol.model import Vector
+from protocol.planning import PlanningPrices
+
+log = logging.getLogger(__name__)
+
+Solvers = dict[tuple[object, ...], Solver]
+
+
+def size_class(kwh: float) -> float:
+    """The nearest power of two. It is all that others learn of how much a node can move."""
+    return 2.0 ** round(math.log2(kwh)) if kwh > 1e-6 else 0.0
+
+
+class Plan:
+    """Starts from the `earlier` energy of each device, and moves with each `answer`."""
+
+    def __init__(
+        self,
+        devices: Sequence[Device],
+        outlook: Outlook,
+        prices: PlanningPrices,
+        earlier: dict[str, Vector],
+        solvers: Solvers,
+        limit_kwh: float = math.inf,
+    ) -> None:
+        self.limit_kwh = limit_kwh  # What the connection carries in a slot.
+        self.devices, self.outlook, self.prices, self._solvers = devices, outlook, prices, solvers
+        self.base = outlook.load_kwh - outlook.pv_kwh
+        self.base[0] += outlook.metered_kwh
+        idle = np.zeros_like(self.base)
+        self.energy = {d.name: d.runnable(earlier.get(d.name, idle), outlook) for d in devices}
+        self._reach = {device.name: device.reach(outlook) for device in devices}
+        # Curtailing pays only at a negative price. Until there is one, solar has nothing to move.
+        self._curtailing = bool(self.energy.get(Solar.name, idle).max() > 1e-3 * outlook.pv_kwh.max())
+        if not self._curtailing and Solar.name in self.energy:
+            self.energy[Solar.name] = idle
+        self._fee, self._threshold = prices.fee, idle
+        self._solver: Solver | None = None
+        self._moving: list[Device] = []
+        self._still = self.base  # The net energy without those.
+        self.weight = 0.0
+        self._choose_devices()
+
+    @property
+    def net_kwh(self) -> Vector:
+        return sum(self.energy.values(), self.base)
+
+    def bounds(self) -> tuple[Vector, Vector]:
+        """The least and the most net energy in each step, taken by itself."""
+        least = sum((least for least, _ in self._reach.values()), self.base)
+        most = sum((most for name, (_, most) in self._reach.items() if self._moves(name)), self.base)
+        return least.clip(-self.limit_kwh, self.limit_kwh), most.clip(-self.limit_kwh, self.limit_kwh)
+
+    def charge_above(self, threshold: Vector, fee: Vector) -> None:
+        """From now on, net energy beyond `threshold` costs `fee` more. At first that is the local fee."""
+        self._fee, self._threshold, self._solver = fee, threshold, None
+
+    def expect(self, price: Vector) -> None:
+        """Take note of a price before answering it, since a negative one can change `weight`."""
+        if not self._curtailing and price.min() < 0:
+            self._curtailing = True
+            self._choose_devices()
+
+    def answer(self, price: Vector, target: Vector, rho: Vector) -> None:
+        """Move to the schedule that minimises own cost + price @ net + rho / 2 @ (net - target)**2."""
+        if not self.weight:
+            return
+        if self._solver is None:
+            self._solver = self._posed_solver()
+        try:
+            schedules = self._solver.solve(price, target - self._still, rho)
+        except SolverFailure as failure:
+            log.warning("the solver failed (%s); keeping the last schedule for this round", failure)
+            return
+        self.energy.update(zip((device.name for device in self._moving), schedules, strict=True))
+
+    def setpoints(self) -> Setpoints:
+        wanted = {d.name: d.setpoint(float(self.energy[d.name][0]), self.outlook) for d in self.devices}
+        return {name: kw for name, kw in wanted.items() if kw is not None}
+
+    def _moves(self, name: str) -> bool:
+        return self._curtailing or name != Solar.name
+
+    def _choose_devices(self) -> None:
+        swings = {name: float(np.mean(most - least)) / 2 for name, (least, most) in self._reach.items()}
+        self._moving = [d for d in self.devices if self._moves(d.name) and swings[d.name] > 0]
+        swing = sum(swings[device.name] for device in self._moving)
+        # A device with a gentle slope crosses its whole range for a small change in price.
+        slopes = [d.steepness for d in self._moving if isinstance(d, SimpleDevice) and d.steepness]
+        response = sum(self.prices.scale * float(self.outlook.hours[-1]) / slope for slope in slopes)
+        self.weight = size_class(min(max(swing, min(response, 4 * swing)), 2 * self.limit_kwh))
+        self._solver = None
+
+    def _posed_solver(self) -> Solver:
+        self._still = self.net_kwh - sum(self.energy[device.name] for device in self._moving)
+        with_fee, bounded = bool(self._fee.any()), self.limit_kwh < math.inf
+        key = (len(self.base), with_fee, bounded, *(device.name for device in self._moving))
+        if key not in self._solvers:
+            self._solvers[key] = Solver(self._moving, len(self.base), with_fee=with_fee, bounded=bounded)
+        room = np.array([-self.limit_kwh - self._still, self.limit_kwh - self._still])
+        if bounded:  # Devices may not push the home past its connection, but may always stay idle.
+            idle = sum(device.runnable(np.zeros_like(self.base), self.outlook) for device in self._moving)
+            room = np.array([np.minimum(room[0], idle), np.maximum(room[1], idle)])
+        kink = self._threshold - self._still
+        self._solvers[key].pose(self.outlook, self._fee, kink, room, self.weight, self.prices.scale)
+        return self._solvers[key]

@@ -1,0 +1,145 @@
+"""A node's quadratic programme, handed straight to OSQP: set up once, then updated and warm-started.
+
+Over the devices' variables v, with y the energy that they add to the home in each step:
+
+    minimise  private cost(v) + price @ y + fee @ max(y - kink, 0) + rho / 2 @ (y - target)**2
+"""
+
+import signal
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import osqp
+from scipy import sparse
+
+from node.devices import Device, Outlook
+from node.devices.device import Coefficients
+from protocol.model import Vector
+
+ACCURACY = 1e-4  # As a share of the devices' size.
+_USABLE = (osqp.SolverStatus.OSQP_SOLVED, osqp.SolverStatus.OSQP_SOLVED_INACCURATE)
+
+
+class SolverFailure(Exception):
+    """No usable answer. The node keeps its last one."""
+
+
+class Solver:
+    """Energy is solved for in units of the devices' size and prices in units of the tariff's scale, so
+    that one accuracy suits a flat and a wind farm, cents and rupiah."""
+
+    def __init__(self, devices: Sequence[Device], steps: int, *, with_fee: bool, bounded: bool) -> None:
+        self._devices, self._steps, self._with_fee = devices, steps, with_fee
+        structures = [device.structure(steps) for device in devices]
+        nets = [structure.net for structure in structures]
+        edges = np.cumsum([0, *(net.shape[1] for net in nets)])
+        self._spans = [slice(a, b) for a, b in pairwise(edges)]
+        self._y = slice(edges[-1], edges[-1] + steps)
+        one = sparse.identity(steps)
+        blocks = [[sparse.block_diag([s.rows for s in structures]), None], [sparse.hstack(nets), -one]]
+        self._bounded = bounded
+        if bounded:
+            blocks.append([None, one])
+        if with_fee:  # A last variable a step stands for max(y - kink, 0).
+            blocks = [*([*row, None] for row in blocks), [None, -one, one], [None, None, one]]
+        self._rows = sparse.bmat(blocks, format="csc")
+        self._linear = np.zeros(self._rows.shape[1])
+        self._curvature = np.zeros(self._rows.shape[1])
+        self._osqp: osqp.OSQP | None = None
+        self._factored = self._curvature.copy()
+        # What `pose` sets.
+        zero = np.zeros(steps)
+        self._outlook, self._kink, self._room = Outlook(zero, zero, zero), zero, zero
+        self._size = self._scale = 1.0
+        self._coefficients: list[Coefficients] = []
+        self._bounds_are_set = False
+
+    def pose(
+        self, outlook: Outlook, fee: Vector, kink: Vector, room: Vector, size: float, scale: float
+    ) -> None:
+        """Set what stays the same through a negotiation. If `bounded`, y lies between the rows of `room`."""
+        self._room = room
+        self._outlook, self._kink, self._size, self._scale = outlook, kink, size, scale
+        self._coefficients = [device.coefficients(outlook) for device in self._devices]
+        for span, coefficients in zip(self._spans, self._coefficients, strict=True):
+            self._linear[span] = coefficients.linear / scale
+            self._curvature[span] = coefficients.curvature * (size / scale)
+        if self._with_fee:
+            self._linear[self._y.stop :] = fee / scale
+        self._bounds_are_set = False
+
+    def solve(self, price: Vector, target: Vector, rho: Vector) -> list[Vector]:
+        """Each device's energy, such that it can really run it."""
+        self._linear[self._y] = (price - rho * target) / self._scale
+        self._curvature[self._y] = rho * (self._size / self._scale)
+        values = self._run(None if self._bounds_are_set else self._coefficients)
+        self._bounds_are_set = True
+        coefficients = self._coefficients
+        for _ in range(self._steps):
+            parts = zip(self._devices, self._spans, coefficients, strict=True)
+            tighter = [d.tightened(values[span], t, ACCURACY * self._size) for d, span, t in parts]
+            if not any(tighter):
+                break
+            coefficients = [new or old for new, old in zip(tighter, coefficients, strict=True)]
+            self._bounds_are_set = False
+            values = self._run(coefficients)
+        return [
+            d.polished(values[span], self._outlook)
+            for d, span in zip(self._devices, self._spans, strict=True)
+        ]
+
+    def _run(self, coefficients: list[Coefficients] | None) -> Vector:
+        changes = {"q": self._linear}
+        if coefficients is not None:
+            zero, free = np.zeros(self._steps), np.full(self._steps, np.inf)
+            bounds = [*((t.lower, t.upper) for t in coefficients), (zero, zero)]
+            bounds += [(self._room[0], self._room[1])] if self._bounded else []
+            bounds += [(-self._kink, free), (zero, free)] if self._with_fee else []
+            lower, upper = zip(*bounds, strict=True)
+            changes |= {"l": np.concatenate(lower) / self._size, "u": np.concatenate(upper) / self._size}
+        try:
+            if self._osqp is None:
+                self._osqp = self._set_up(changes)
+            elif np.array_equal(self._curvature, self._factored):
+                self._osqp.update(**changes)
+            else:
+                self._osqp.update(**changes, Px=self._curvature.copy())
+            self._factored = self._curvature.copy()
+            result = self._osqp.solve(raise_error=False)
+        except (osqp.OSQPException, ValueError) as error:
+            raise self._failure(repr(error)) from error
+        status = result.info.status_val
+        if status == osqp.SolverStatus.OSQP_SIGINT:
+            signal.raise_signal(signal.SIGINT)  # OSQP caught a Ctrl-C that was meant for us.
+            return np.asarray(np.nan_to_num(result.x) * self._size)
+        nearly = status == osqp.SolverStatus.OSQP_MAX_ITER_REACHED and result.info.prim_res < 100 * ACCURACY
+        if not (status in _USABLE or nearly) or not np.isfinite(result.x).all():
+            raise self._failure(result.info.status)
+        return np.asarray(result.x * self._size)
+
+    def _failure(self, cause: str) -> SolverFailure:
+        self._osqp, self._bounds_are_set = None, False  # Its state may be spoilt, so start afresh.
+        return SolverFailure(cause)
+
+    def _set_up(self, vectors: dict[str, Vector]) -> osqp.OSQP:
+        count = len(self._curvature)
+        # Zeros are stored too, so that any entry can be updated later.
+        diagonal = sparse.csc_matrix((self._curvature.copy(), np.arange(count), np.arange(count + 1)))
+        solver = osqp.OSQP(algebra="builtin")
+        solver.setup(
+            P=diagonal,
+            A=self._rows,
+            **vectors,
+            verbose=False,
+            eps_abs=ACCURACY,
+            eps_rel=0.0,
+            check_dualgap=False,
+            check_termination=10,
+            scaling=0,
+            rho=1.0,
+            # Counted in iterations and not in time, so that a run is repeatable.
+            adaptive_rho_interval=100,
+            max_iter=4000,
+        )
+        return solver

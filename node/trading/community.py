@@ -1,0 +1,103 @@
+"""A node's side of the community's negotiation: sharing ADMM through the coordinator.
+
+A beat opens with `begin`. The first call makes a fresh plan, and each call moves it and is answered with a
+proposal. The close, or its deadline, puts the last answer into effect. With no call, the home is served.
+"""
+
+import math
+
+import numpy as np
+
+from node.planning.household import Beat, Household
+from node.planning.plan import Plan
+from node.trading.pliancy import adapted
+from node.trading.trader import Trader
+from protocol.errors import Dropped
+from protocol.messages import Call, Close, Message, Proposal
+
+
+class CommunityTrader(Trader):
+    def __init__(self, member: str, household: Household) -> None:
+        super().__init__(member, household)
+        self._round = -1
+        self._closed = True
+        self._plan: Plan | None = None
+        self._pliancy = np.ones(0)
+
+    def begin(self, beat: Beat, now: float) -> list[Message]:
+        if beat > self.beat:
+            charter = self.household.charter
+            self.beat, self._round, self._closed, self._plan = beat, -1, False, None
+            self.wake_at = (
+                charter.beat_span(*beat)[0]
+                + charter.pace.negotiation_seconds
+                + charter.pace.round_seconds / 2
+            )
+        return []
+
+    def tick(self, now: float) -> list[Message]:
+        self._close(now)
+        return []
+
+    def receive(self, message: Message, now: float) -> list[Message]:
+        if not isinstance(message, Call | Close):
+            raise Dropped("unexpected")
+        steps = self.household.charter.steps
+        if len(message.price) != steps:
+            raise Dropped("malformed")
+        if isinstance(message, Call) and not (
+            len(message.correction) == len(message.rho) == steps and min(message.rho) > 0
+        ):
+            raise Dropped("malformed")
+        beat = message.slot, message.negotiation
+        if beat > self.beat and self.is_imminent(beat, now):
+            self.begin(beat, now)
+        if beat != self.beat or self._closed:
+            raise Dropped("stale")
+        if isinstance(message, Call):
+            return self._answer(message, now)
+        self.household.price = np.array(message.price)
+        self._close(now)
+        return []
+
+    def _answer(self, call: Call, now: float) -> list[Message]:
+        if call.round <= self._round:
+            raise Dropped("replayed")
+        first, self._round = self._round < 0, call.round
+        if first:
+            self._plan = self.household.replan(self.beat, now)
+        plan = self._plan
+        if not (first or call.everyone or (plan and plan.weight) or self.member in call.missing):
+            return []
+        net_kwh, weight = [], 0.0
+        if plan:
+            if first:
+                self._pliancy = np.ones(len(call.price))
+            price = np.array(call.price)
+            plan.expect(price)
+            if weight := plan.weight:
+                before, share = plan.net_kwh, weight * self._pliancy
+                push = share * np.array(call.correction)
+                plan.answer(price, before - push, np.array(call.rho) / share)
+                if not first:
+                    self._pliancy = adapted(self._pliancy, push, plan.net_kwh - before, weight)
+            # A load that we do not control may pass the connection, but a proposal may not.
+            net_kwh = plan.net_kwh.clip(-plan.limit_kwh, plan.limit_kwh).round(6).tolist()
+        return [
+            Proposal(
+                member=self.member,
+                slot=call.slot,
+                negotiation=call.negotiation,
+                round=call.round,
+                net_kwh=net_kwh,
+                weight=weight,
+                pliancy=self._pliancy.tolist() if weight else [],
+            )
+        ]
+
+    def _close(self, now: float) -> None:
+        self._closed, self.wake_at = True, math.inf
+        if self._plan:
+            self.household.follow_plan(self.beat, now)
+        else:
+            self.household.serve_home(self.beat, now)
