@@ -5,7 +5,7 @@ import json
 import secrets
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from pydantic import ValidationError
@@ -18,6 +18,7 @@ LEADER = 0  # The process that holds the coordinator. Workers count from 1.
 PULSE_SECONDS = 1.0
 SILENT_PULSES = 30  # Counted in our own pulses, so that time in which we were busy counts against nobody.
 STALLED_PULSES = 3  # With nothing arriving for this long, we ask for what is missing.
+PARTING_SECONDS = 10.0
 PIECE_LETTERS = 200_000  # Brokers limit the size of a message.
 
 
@@ -87,6 +88,12 @@ class Team:
             start, end = len(turns) * PIECE_LETTERS, (len(turns) + 1) * PIECE_LETTERS
             turns.append(await self._take_turn(text[start:end], more=end < len(text)))
         return [json.loads("".join(note.piece for note in notes)) for notes in zip(*turns, strict=True)]
+
+    async def part(self) -> None:
+        """Stay until all are done, since our last note may have been lost. So may theirs, so not for long."""
+        with suppress(TimeoutError, InputError):
+            async with asyncio.timeout(PARTING_SECONDS):
+                await self._take_turn("", more=False)
 
     async def until(self, ready: Callable[[], bool], missing: Callable[[], list[str]]) -> None:
         """`ready` is asked again after each `wake`."""

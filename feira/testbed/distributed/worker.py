@@ -64,13 +64,14 @@ def work(
             stack.push_async_callback(world.close)
             if job.task.command == "clear":
                 await negotiate_share(period, charter, signers, world)
-                return job
-            homes = Homes(period, charter, signers, world, job.task.seed)
-            await homes.connect()
-            while homes.slots_done < period.slots:
-                await homes.step()
-                if progress:
-                    progress(homes.slots_done, period.slots)
+            else:
+                homes = Homes(period, charter, signers, world, job.task.seed)
+                await homes.connect()
+                while homes.slots_done < period.slots:
+                    await homes.step()
+                    if progress:
+                        progress(homes.slots_done, period.slots)
+            await team.part()
             return job
 
     job = run_to_end(run())

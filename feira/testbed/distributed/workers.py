@@ -74,6 +74,7 @@ class Workers:
             world = SharedWorld(connect, task.now, team)
             stack.push_async_callback(world.close)
             yield Parties(charter, coordinator, {}), world
+            await team.part()
 
 
 async def agree_charter(team: Team, community: Community, job: Job, signers: dict[str, Signer]) -> Charter:

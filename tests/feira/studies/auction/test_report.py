@@ -4,8 +4,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from feira.studies.auction.report import MOST_STEPS, curve
-from feira.testbed.report.page import Book, auction_svg, render_auction
+from feira.studies.auction.report import MOST_STEPS, Book, auction_svg, curve, render_auction
 from tests.feira.testbed.report.runs import HOSTILE
 
 SVG = "{http://www.w3.org/2000/svg}"

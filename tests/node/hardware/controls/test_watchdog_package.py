@@ -17,7 +17,8 @@ def test_the_package_has_the_script_and_automation_that_the_node_looks_for():
 
 
 def test_the_package_guards_every_device_and_reads_every_field():
-    assert f"for_each: [{', '.join(Controls.model_fields)}]" in PACKAGE
+    guarded = re.search(r"for_each: \[(.*)\]", PACKAGE)[1].split(", ")
+    assert sorted(guarded) == sorted(Controls.model_fields)
     templates = " ".join(re.findall(r"{{.*?}}", PACKAGE))
     for field in Command("battery", 1.0, 0, 60).fields():
         assert re.search(rf"\b{field}\b", templates), field
