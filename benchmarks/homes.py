@@ -21,11 +21,30 @@ BATTERY = Battery(capacity_kwh=10, power_kw=5, efficiency=0.9, wear_per_kwh=0.03
 
 
 @cache
-def measured(homes: str, tariff: str) -> Community:
-    """In turn: solar and a battery, solar alone, neither."""
+def minute_street(local_fee: float = 0.0) -> Community:
+    """Six homes measured by the minute. The first three have a battery."""
+    battery = Battery(capacity_kwh=7, power_kw=3.6, efficiency=0.9, wear_per_kwh=0.02)
+    members = tuple(
+        Member(file.stem, Preferences(battery=battery if index < 3 else None), read_meter(file))
+        for index, file in enumerate(_files("minute-street"))
+    )
+    tariff = Tariff(buy=0.28, sell=0.08, local_fee=local_fee)
+    rules = Rules(
+        name="minute-street", timezone="Europe/London", currency="GBP", slot_minutes=30, tariff=tariff
+    )
+    return Community(rules, members)
+
+
+def _files(homes: str) -> list[Path]:
     files = sorted((FOLDER / homes).glob("home-*.csv"))
     if not files:
         sys.exit(f"The measured homes are not in {FOLDER / homes}.")
+    return files
+
+
+@cache
+def measured(homes: str, tariff: str) -> Community:
+    """In turn: solar and a battery, solar alone, neither."""
     members = tuple(
         Member(
             file.stem,
@@ -33,7 +52,7 @@ def measured(homes: str, tariff: str) -> Community:
             read_meter(file),
             pv_scale=float(index % 3 != 2),
         )
-        for index, file in enumerate(files)
+        for index, file in enumerate(_files(homes))
     )
     return Community(
         Rules(name=homes, timezone=ZONES[homes], currency="USD", tariff=TARIFFS[tariff]), members

@@ -17,7 +17,7 @@ from typing import Any
 
 from coordinator.cores import available_cores
 from coordinator.ledger import Books, Ledger
-from coordinator.settlement.slot import Terms
+from coordinator.settlement.terms import Terms
 from protocol.charter import Charter
 from protocol.evidence import Reading
 from protocol.signing import Signer, verifies

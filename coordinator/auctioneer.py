@@ -10,12 +10,13 @@ from collections.abc import Callable
 import numpy as np
 
 from coordinator.auction import crossed_orders
-from coordinator.mechanism import MechanismHost, Prospect, book_of, match
+from coordinator.mechanism import Belief, MechanismHost, Prospect, book_of, match
+from coordinator.talk import Talk
 from protocol.amounts import MICRO, to_micro
 from protocol.charter import Charter
 from protocol.errors import Dropped
 from protocol.evidence import Trade
-from protocol.messages import Award, Clearing, Message, Orders, Refusal
+from protocol.messages import Award, Clearing, Message, Order, Orders, Refusal
 
 
 class Auctioneer(MechanismHost):
@@ -26,8 +27,10 @@ class Auctioneer(MechanismHost):
         charter: Charter,
         record: Callable[[int, list[Trade]], bool],
         flag: Callable[[str, str, float], None],
+        talk: Talk | None = None,
+        believes: Belief | None = None,
     ) -> None:
-        super().__init__(charter)
+        super().__init__(charter, talk, believes)
         self._record, self._flag = record, flag
         self._slot = 0  # The one that orders are taken for.
         self._orders: dict[str, Orders] = {}
@@ -35,7 +38,7 @@ class Auctioneer(MechanismHost):
 
     def tick(self, now: float) -> list[Message]:
         calendar, lead = self.charter.calendar, self.charter.pace.auction_lead_seconds
-        messages = self._clear() if now < self._slot else []
+        messages = self._clear(now) if now < self._slot else []
         self._slot, self._orders = calendar.slot_at(now + lead) + calendar.slot_seconds, {}
         self.wake_at = self._slot - lead
         return messages
@@ -68,9 +71,10 @@ class Auctioneer(MechanismHost):
             return f"the orders are beyond the connection's {limit:g} kW"
         return None
 
-    def _clear(self) -> list[Message]:
+    def _clear(self, now: float) -> list[Message]:
         charter, slot = self.charter, self._slot
-        orders = {member: sent.orders for member, sent in self._orders.items() if member in charter.roster}
+        given = {member: sent.orders for member, sent in self._orders.items() if member in charter.roster}
+        orders = {member: own for member, own in given.items() if self.believes(member, now)}
         trades = match(slot, orders)
         if trades and not self._record(slot, trades):
             return []
@@ -84,15 +88,16 @@ class Auctioneer(MechanismHost):
 
         buy, sell = charter.prices.at(slot)
         top, bottom = to_micro(max(buy - charter.tariff.local_fee, sell)), to_micro(sell)
-        every = [order for own in orders.values() for order in own]
+        claimed = {member: _claimed(own, top, bottom) for member, own in given.items()}
+        self.talk.ordered(
+            slot, {m: (max(wh[0], bought[m]) - max(wh[1], sold[m])) / 1000 for m, wh in claimed.items()}
+        )
         clearing = Clearing(
             slot=slot,
             price=price,
             volume_wh=bought.total(),
-            demand_wh=sum(order.energy_wh for order in every if order.side == "buy" and order.price >= top),
-            supply_wh=sum(
-                order.energy_wh for order in every if order.side == "sell" and order.price <= bottom
-            ),
+            demand_wh=sum(claimed[member][0] for member in orders),
+            supply_wh=sum(claimed[member][1] for member in orders),
         )
         awards = [
             Award(
@@ -105,3 +110,11 @@ class Auctioneer(MechanismHost):
             for member in sorted(bought | sold)
         ]
         return [*awards, clearing]
+
+
+def _claimed(orders: tuple[Order, ...], top: int, bottom: int) -> tuple[int, int]:
+    """The Wh that are wanted at any price within the tariff, and those that are offered at any."""
+    return (
+        sum(order.energy_wh for order in orders if order.side == "buy" and order.price >= top),
+        sum(order.energy_wh for order in orders if order.side == "sell" and order.price <= bottom),
+    )

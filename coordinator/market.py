@@ -4,21 +4,29 @@ It only routes. Filings go to the bookkeeper, complaints and dropped messages to
 to the host of the charter's mechanism. A new charter replaces the host if its mechanism or pace has changed.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 from coordinator.attendance import Attendance, Presence
 from coordinator.auctioneer import Auctioneer
 from coordinator.bookkeeper import Bookkeeper
+from coordinator.credibility import Credibility
 from coordinator.ledger import Ledger
+from coordinator.ledger.chronicle import Schedule
+from coordinator.ledger.records import DatedRules, DatedTariff, Tenure
 from coordinator.mechanism import MechanismHost, Prospect
 from coordinator.negotiation import Negotiation
+from coordinator.notes import Notes
 from coordinator.settlement.slot import Settlement
+from coordinator.talk import Talk
 from protocol.charter import Charter
 from protocol.errors import Dropped
 from protocol.messages import Announcement, Complaint, Filing, FromMember, Message
 from protocol.model import Vector
 from protocol.signing import Signer
+
+log = logging.getLogger(__name__)
 
 # A healthy network causes these, or a change of mechanism, so they are counted and flag nobody.
 _HARMLESS = ("stale", "replayed", "busy", "unexpected")
@@ -44,6 +52,15 @@ class Status:
     unsettled: dict[int, int]  # Slots with filings that are not yet in the ledger, and how many.
     ledger_error: str | None
     dropped: dict[str, int]
+    flags: tuple[str, ...] = ()  # Those that concern the whole community.
+
+
+@dataclass(frozen=True)
+class Dates:
+    """What the books need to know beside the charter, which only tells of the present."""
+
+    tariffs: Schedule = ()
+    tenures: Mapping[str, Tenure] = field(default_factory=dict)
 
 
 class Market:
@@ -55,23 +72,42 @@ class Market:
         signer: Signer,
         ledger: Ledger,
         *,
+        now: float | None = None,
+        dates: Dates | None = None,
+        notes: Notes | None = None,
         on_negotiated: Callable[[Prospect, Vector], None] = lambda prospect, scarcity: None,
         on_settled: Callable[[int, Settlement], None] = lambda slot, settlement: None,
     ) -> None:
         self.charter, self.signer, self._ledger = charter, signer, ledger
         self._on_negotiated = on_negotiated
-        self.attendance = Attendance()
+        self._notes = notes or Notes(charter.id)
+        self._talk = Talk(self._notes, charter.calendar.slot_seconds)
+        self.attendance = Attendance(ledger)
+        self.credibility = Credibility(charter, ledger, self.attendance)
         self.bookkeeper = Bookkeeper(
-            charter, ledger, lambda slot: self.host.local_price(slot), self.attendance.flag, on_settled
+            charter, ledger, self._talk, self.attendance, self.credibility, on_settled
         )
         self.host = self._make_host()
-        self.amend(charter)
+        for body in self._notes.dated():
+            if self.bookkeeper.chronicle.lacks(body):  # The ledger is an older copy.
+                ledger.note(body)
+        self.amend(charter, now, dates)
 
-    def amend(self, charter: Charter) -> list[Message]:
-        """Take up a charter, with its members and keys. Returns the announcement that tells the nodes."""
-        self._ledger.register({member.id: member.key for member in charter.members})
+    def amend(self, charter: Charter, now: float | None = None, dates: Dates | None = None) -> list[Message]:
+        """Take up a charter, with its members and keys. Returns the announcement that tells the nodes.
+
+        Without `now`, it is the end of the last slot that was settled.
+        """
+        ledger, calendar, dates = self._ledger, charter.calendar, dates or Dates()
+        if now is None:
+            now = span[1] + calendar.slot_seconds if (span := ledger.span()) else 0.0
+        ledger.register(
+            {member.id: member.key for member in charter.members}, dates.tenures, calendar.slot_at(now)
+        )
+        self._record_terms(charter, dates.tariffs or [(0, charter.tariff)], now)
         old, self.charter = self.charter, charter
-        self.bookkeeper.charter = self.host.charter = charter
+        self.bookkeeper.intake.charter = self.credibility.charter = self.host.charter = charter
+        self.bookkeeper.intake.tenures = ledger.tenures()
         if (charter.mechanism, charter.steps, charter.pace) != (old.mechanism, old.steps, old.pace):
             self.host = self._make_host()
         return [Announcement(charter=charter)]
@@ -92,8 +128,10 @@ class Market:
             answers = self.bookkeeper.receive(message, now)
         elif isinstance(message, Complaint):
             self._hear(message, now)
-        else:
+        elif self.bookkeeper.intake.is_member(message.member, self.charter.calendar.slot_at(now)):
             answers = self.host.receive(message, now)
+        else:
+            raise Dropped("unexpected")
         self.attendance.last_heard[message.member] = now
         return answers
 
@@ -116,9 +154,10 @@ class Market:
             )
             for member in charter.roster
         }
-        unsettled = {slot: len(held.revisions) for slot, held in sorted(self.bookkeeper.open.items())}
+        unsettled = {slot: len(held.filings) for slot, held in sorted(self.bookkeeper.open.items())}
         error = str(self.bookkeeper.error) if self.bookkeeper.error else None
-        return Status(now, charter, self.host.prospect, members, unsettled, error, dict(attendance.dropped))
+        dropped, flags = dict(attendance.dropped), attendance.flags(None, now)
+        return Status(now, charter, self.host.prospect, members, unsettled, error, dropped, flags)
 
     def _hear(self, complaint: Complaint, now: float) -> None:
         """It is one member's word, so it costs the partner nothing but a flag that says whose."""
@@ -128,9 +167,31 @@ class Market:
             raise Dropped("stale")
         self.attendance.flag(complaint.partner, f"{complaint.reason}, says {complaint.member}", now)
 
+    def _record_terms(self, charter: Charter, tariffs: Schedule, now: float) -> None:
+        chronicle, calendar = self.bookkeeper.chronicle, charter.calendar
+        first = calendar.slot_at(now) + calendar.slot_seconds * (calendar.slot_at(now) < now)
+        rules, new_tariffs = (
+            chronicle.new_rules(charter, first, now),
+            chronicle.new_tariffs(tariffs, first, now),
+        )
+        bodies: list[DatedRules | DatedTariff] = [*filter(None, [rules]), *new_tariffs]
+        with self._ledger.transaction():
+            for body in bodies:
+                self._ledger.note(body)
+        for body in bodies:
+            self._notes.keep_dated(body)
+        for dated in new_tariffs:
+            if jump := chronicle.jump(dated):
+                log.warning(
+                    "is the tariff mistyped? %s. If so, mend it; feira ledger reprice then mends the books",
+                    jump,
+                )
+                self.attendance.flag(None, "price jump", now, dated.since)
+
     def _make_host(self) -> MechanismHost:
+        record, believes = self.bookkeeper.record_trades, self.credibility.believes
         if self.charter.mechanism == "community":
-            return Negotiation(self.charter, self.bookkeeper.record_trades, self._on_negotiated)
+            return Negotiation(self.charter, record, self._on_negotiated, self._talk, believes)
         if self.charter.mechanism == "auction":
-            return Auctioneer(self.charter, self.bookkeeper.record_trades, self.attendance.flag)
+            return Auctioneer(self.charter, record, self.attendance.flag, self._talk, believes)
         return MechanismHost(self.charter)

@@ -1,11 +1,14 @@
 """What the market asks of each mechanism. Under p2p there is nothing for it to do, and this base serves."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from coordinator.auction import Book, clear
+from coordinator.notes import Notes
+from coordinator.talk import Talk
 from protocol.charter import Charter
 from protocol.errors import Dropped
 from protocol.evidence import Trade
@@ -23,9 +26,14 @@ class Prospect:
     residuals: list[float] = field(default_factory=list)  # One for each round.
 
 
+Belief = Callable[[str, float], bool]  # Whether what a member says counts, at a time.
+
+
 class MechanismHost:
-    def __init__(self, charter: Charter) -> None:
+    def __init__(self, charter: Charter, talk: Talk | None = None, believes: Belief | None = None) -> None:
         self.charter = charter
+        self.talk = talk or Talk(Notes(charter.id), charter.calendar.slot_seconds)
+        self.believes: Belief = believes or (lambda member, now: True)
         self.prospect: Prospect | None = None
         self.wake_at = math.inf
 
@@ -37,10 +45,6 @@ class MechanismHost:
 
     def exclude(self, member: str, now: float) -> None:
         """Stop waiting for a member that misbehaves."""
-
-    def local_price(self, slot: int) -> int | None:
-        """The marginal price that the slot is settled at, in millionths, if this mechanism found one."""
-        return None
 
 
 def match(slot: int, orders: dict[str, tuple[Order, ...]]) -> list[Trade]:

@@ -9,9 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from coordinator.mechanism import MechanismHost, Prospect, match
+from coordinator.mechanism import Belief, MechanismHost, Prospect, match
 from coordinator.sharing import Mover, Sharing
-from protocol.amounts import to_micro, to_wh
+from coordinator.talk import Talk
+from protocol.amounts import to_wh
 from protocol.charter import Charter
 from protocol.errors import Dropped
 from protocol.evidence import Trade
@@ -19,19 +20,23 @@ from protocol.messages import LEAST_WEIGHT, Call, Close, Message, Order, Proposa
 from protocol.model import MAX_KW, Vector
 
 PATIENCE = 3  # A node that misses this many rounds running is not waited for until it is heard again.
-PRICED_SLOTS = 2016  # How many slots' prices are remembered for readings that come late.
 
 
 class Negotiation(MechanismHost):
-    """A late node keeps its last answer, and a silent one is left out. `closed` hears of each outcome."""
+    """A late node keeps its last answer, and a silent one is left out. `closed` hears of each outcome.
+
+    So is one that is not believed, but its answers are noted, so that it can earn belief again.
+    """
 
     def __init__(
         self,
         charter: Charter,
         record: Callable[[int, list[Trade]], bool],
         closed: Callable[[Prospect, Vector], None] = lambda prospect, scarcity: None,
+        talk: Talk | None = None,
+        believes: Belief | None = None,
     ) -> None:
-        super().__init__(charter)
+        super().__init__(charter, talk, believes)
         self._record, self._closed = record, closed
         self._beat = (0, 0)
         self._sharing: Sharing | None = None
@@ -44,7 +49,8 @@ class Negotiation(MechanismHost):
         self._went_negative = False
         self._awaited: set[str] = set()
         self._misses: Counter[str] = Counter()
-        self._priced: dict[int, list[tuple[int, float]]] = {}  # By slot: from when, and the price.
+        self._doubted: set[str] = set()
+        self._blank: set[str] = set()  # Those whose meter is silent.
         self.wake_at = 0.0
 
     def tick(self, now: float) -> list[Message]:
@@ -63,6 +69,8 @@ class Negotiation(MechanismHost):
         self._sharing = Sharing(self.charter, beat[0], self._sharing)
         self._answers, self._rounds, self._movers, self._residuals = {}, {}, {}, []
         self._went_negative = False
+        self._doubted = {member for member in self.charter.roster if not self.believes(member, now)}
+        self._blank = set()
         return self._call(now)
 
     def receive(self, message: Message, now: float) -> list[Message]:
@@ -87,7 +95,9 @@ class Negotiation(MechanismHost):
         del self._misses[member]
         if not self._open:
             return []
-        if message.weight:
+        if not message.net_kwh:
+            self._blank.add(member)
+        if message.weight and member not in self._doubted:
             self._movers[member] = Mover(net, message.weight, np.array(message.pliancy or [1.0] * len(net)))
         else:
             self._movers.pop(member, None)
@@ -104,14 +114,6 @@ class Negotiation(MechanismHost):
             self._awaited.remove(member)
             if not self._awaited:
                 self.wake_at = now
-
-    def local_price(self, slot: int) -> int | None:
-        """Each negotiation's price counts for as long as it was in force, so the last cannot swing it."""
-        if slot not in self._priced:
-            return None
-        starts, prices = zip(*self._priced[slot], strict=True)
-        seconds = np.diff([*starts, slot + self.charter.calendar.slot_seconds])
-        return to_micro(float(np.average(prices, weights=seconds)))
 
     def _call(self, now: float) -> list[Message]:
         assert self._sharing
@@ -143,7 +145,7 @@ class Negotiation(MechanismHost):
         assert self._sharing
         pace = self.charter.pace
         # Sums run in member order, so that the order of arrival changes nothing.
-        total = sum((self._answers[member] for member in sorted(self._answers)), np.zeros(self.charter.steps))
+        total = sum(self._believed().values(), np.zeros(self.charter.steps))
         residual = self._sharing.step(total, [self._movers[member] for member in sorted(self._movers)])
         self._residuals.append(residual)
         may_curtail = self._sharing.price.min() < 0 and not self._went_negative
@@ -154,24 +156,28 @@ class Negotiation(MechanismHost):
         self._round += 1
         return self._call(now)
 
+    def _believed(self) -> dict[str, Vector]:
+        return {member: self._answers[member] for member in sorted(self._answers.keys() - self._doubted)}
+
     def _close(self) -> list[Message]:
         assert self._sharing
         charter, slot, price = self.charter, self._beat[0], self._sharing.price
         start, end = charter.beat_span(*self._beat)
         self._open, self.wake_at = False, end
-        self.prospect = Prospect(slot, price, dict(sorted(self._answers.items())), self._residuals)
+        plans = self._believed()
+        self.prospect = Prospect(slot, price, plans, self._residuals)
         self._closed(self.prospect, self._sharing.scarcity)
         if self._answers:
             # Scarcity steers the plan, but money changes hands within the tariff.
             buy, sell = charter.prices.at(slot)
-            self._priced.setdefault(slot, []).append(
-                (start, max(min(price[0], buy - charter.tariff.local_fee), sell))
-            )
-            if len(self._priced) > PRICED_SLOTS:
-                del self._priced[next(iter(self._priced))]
-        if charter.settlement == "contract" and end == slot + charter.calendar.slot_seconds and self._answers:
-            planned = {member: float(net[0]) for member, net in self._answers.items()}
-            self._record(slot, contracts(charter, slot, planned, self.local_price(slot) or 0))
+            held = max(min(float(price[0]), buy - charter.tariff.local_fee), sell)
+            said = {
+                member: net for member, net in self._answers.items() if net.any() or member not in self._blank
+            }
+            self.talk.negotiated(slot, start, held if plans else None, said, self._doubted)
+        if charter.settlement == "contract" and end == slot + charter.calendar.slot_seconds and plans:
+            planned = {member: float(net[0]) for member, net in plans.items()}
+            self._record(slot, contracts(charter, slot, planned, self.talk.about(slot).price(end) or 0))
         return [Close(slot=slot, negotiation=self._beat[1], price=price.round(10).tolist())]
 
 

@@ -1,7 +1,7 @@
 """The agent: one member's whole behaviour, as a state machine. `broker.shell.Shell` runs it.
 
 At each beat it files the slots that its meter has finished, and lets the mechanism's trader plan and steer.
-Receipts go to the outbox, a new charter is adopted, and every other message is the trader's. While its state
+Answers to filings go to the outbox, a new charter is adopted, and every other message is the trader's. While its state
 cannot be saved it stands down: it promises nothing, and leaves the devices to their home.
 """
 
@@ -27,7 +27,7 @@ from protocol.calendar import DAY
 from protocol.charter import Charter
 from protocol.errors import Dropped
 from protocol.evidence import Trade
-from protocol.messages import Announcement, Complaint, Message, Misconduct, Receipt
+from protocol.messages import Announcement, Complaint, Message, Misconduct, Recall, Receipt, Refusal
 from protocol.signing import Signer
 
 log = logging.getLogger(__name__)
@@ -80,12 +80,21 @@ class Agent:
     def receive(self, message: Message, now: float) -> list[Message]:
         if isinstance(message, Receipt):
             self.outbox.take_receipt(message, self.charter)
+            self.household.doubted = frozenset(message.avoid)
+            return []
+        if isinstance(message, Recall):
+            self.outbox.take_recall(message)
+            return self._file(now)
+        if isinstance(message, Refusal) and message.revision is not None:
+            self.outbox.take_refusal(message)
             return []
         if isinstance(message, Announcement):
             self._adopt(message.charter)
             return []
         if self.outbox.error:
             raise Dropped("busy")
+        if self.member not in self.charter.roster:  # It has left, and would not be paid.
+            raise Dropped("unexpected")
         return self._trade(now, partial(self.trader.receive, message))
 
     def note_drop(self, sender: str | None, reason: str, now: float) -> None:

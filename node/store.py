@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from node.devices.home import Metered
 from node.planning.history import DAYS
@@ -29,6 +29,23 @@ PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
+
+# The first release reads past these, so they take no new format.
+ADDITIONS = """
+BEGIN;
+CREATE TABLE IF NOT EXISTS filed (slot INTEGER PRIMARY KEY, estimated INTEGER NOT NULL, filing TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS recalled (receipt TEXT PRIMARY KEY) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS receipts_by_record ON receipts (record);
+COMMIT;
+"""
+
+
+class Unbooked(NamedTuple):
+    """Wh that the meter counted and the ledger lacks, from the slot `since` on. Negative if it has too many."""
+
+    import_wh: int = 0
+    export_wh: int = 0
+    since: int = 0
 
 
 class StoreError(InputError):
@@ -59,12 +76,18 @@ class Store:
             raise InputError("this is not a feira node's state", file=path)
         if found[1] != FORMAT:
             raise InputError(f"the node's state has format {found[1]}", file=path, remedy="Upgrade feira.")
+        if not read_only:
+            with self._writing():
+                self._db.executescript(ADDITIONS)
 
     def close(self) -> None:
         self._db.close()
 
-    def keep(self, filings: Iterable[Filing], metered: list[Metered]) -> None:
+    def keep(
+        self, filings: Iterable[Filing], metered: list[Metered], unbooked: Unbooked | None = None
+    ) -> None:
         with self._writing():
+            self._keep_unbooked(unbooked)
             rows = [(filing.slot, filing.model_dump_json()) for filing in filings]
             self._db.executemany("REPLACE INTO filings VALUES (?, ?)", rows)
             if metered:
@@ -76,8 +99,12 @@ class Store:
             if self.meter_state:
                 self._set("meter", json.dumps(self.meter_state()))
 
-    def keep_receipt(self, receipt: Receipt, *, clears_filing: bool) -> None:
+    def keep_receipt(
+        self, receipt: Receipt, *, clears: Filing | None, unbooked: Unbooked | None = None
+    ) -> None:
+        """The filing that it `clears` is kept too, in case the ledger should lose it."""
         with self._writing():
+            self._keep_unbooked(unbooked)
             row = receipt.slot, receipt.record, receipt.model_dump_json()
             before = self._saving_in(receipt.slot)
             # The first stays: a second receipt for one record could only be a rewritten history.
@@ -85,8 +112,53 @@ class Store:
             # A running total, since it outlasts the receipts.
             self._set("savings", str(self.savings() + self._saving_in(receipt.slot) - before))
             self._db.execute("DELETE FROM receipts WHERE slot < ?", [receipt.slot - RECEIPT_DAYS * DAY])
-            if clears_filing:
-                self._db.execute("DELETE FROM filings WHERE slot = ?", [receipt.slot])
+            self._db.execute("DELETE FROM filed WHERE slot < ?", [receipt.slot - RECEIPT_DAYS * DAY])
+            if clears:
+                self._put_away(clears)
+
+    def put_away(self, filing: Filing) -> None:
+        with self._writing():
+            self._put_away(filing)
+
+    def recall(self, lost: str, after: int) -> list[Filing] | None:
+        """If the newest receipt has the hash `lost`, the filings of the records `after` one are due again.
+
+        Their receipts are set aside, and still show what the coordinator once signed.
+        """
+        newest = self.newest_receipt()
+        if newest is None or newest.hash != lost:
+            return None
+        with self._writing():
+            lost_ones = "FROM receipts WHERE record > ?"
+            slots = [slot for (slot,) in self._db.execute(f"SELECT DISTINCT slot {lost_ones}", [after])]
+            before = sum(map(self._saving_in, slots))
+            self._db.execute(f"INSERT OR IGNORE INTO recalled SELECT receipt {lost_ones}", [after])
+            self._db.execute(f"DELETE {lost_ones}", [after])
+            self._set("savings", str(self.savings() + sum(map(self._saving_in, slots)) - before))
+            due = {filing.slot: filing for filing in self.filings()}
+            again = [_merged(kept, due.get(slot)) for slot in slots if (kept := self._filed(slot))]
+            rows = [(filing.slot, filing.model_dump_json()) for filing in again]
+            self._db.executemany("REPLACE INTO filings VALUES (?, ?)", rows)
+        return again
+
+    def newest_receipt(self) -> Receipt | None:
+        row = self._db.execute("SELECT receipt FROM receipts ORDER BY record DESC LIMIT 1").fetchone()
+        return Receipt.model_validate_json(row[0]) if row else None
+
+    def recalled(self) -> list[Receipt]:
+        if not self._db.execute("SELECT 1 FROM sqlite_schema WHERE name = 'recalled'").fetchone():
+            return []
+        return [
+            Receipt.model_validate_json(text) for (text,) in self._db.execute("SELECT receipt FROM recalled")
+        ]
+
+    def estimates(self, since: int) -> list[Filing]:
+        """Those that the ledger took."""
+        rows = self._db.execute("SELECT filing FROM filed WHERE slot >= ? AND estimated", [since])
+        return [Filing.model_validate_json(text) for (text,) in rows]
+
+    def unbooked(self) -> Unbooked:
+        return Unbooked(*json.loads(self._get("unbooked") or "[]"))
 
     def keep_charter(self, charter: Charter) -> None:
         with self._writing():
@@ -116,6 +188,21 @@ class Store:
     def history(self) -> Iterable[tuple[int, float, float]]:
         return self._db.execute("SELECT slot, load_kwh, pv_kwh FROM history ORDER BY slot")
 
+    def _keep_unbooked(self, unbooked: Unbooked | None) -> None:
+        if unbooked is not None and unbooked != self.unbooked():
+            self._set("unbooked", json.dumps(unbooked))
+
+    def _filed(self, slot: int) -> Filing | None:
+        row = self._db.execute("SELECT filing FROM filed WHERE slot = ?", [slot]).fetchone()
+        return Filing.model_validate_json(row[0]) if row else None
+
+    def _put_away(self, filing: Filing) -> None:
+        if earlier := self._filed(filing.slot):
+            filing = _merged(earlier, filing)
+        row = filing.slot, filing.estimated, filing.model_dump_json(exclude_defaults=True)
+        self._db.execute("REPLACE INTO filed VALUES (?, ?, ?)", row)
+        self._db.execute("DELETE FROM filings WHERE slot = ?", [filing.slot])
+
     def _saving_in(self, slot: int) -> int:
         query = "SELECT receipt FROM receipts WHERE slot = ? ORDER BY record DESC LIMIT 1"
         receipts = [Receipt.model_validate_json(text) for (text,) in self._db.execute(query, [slot])]
@@ -138,3 +225,13 @@ class Store:
     def _get(self, name: str) -> str | None:
         row = self._db.execute("SELECT value FROM state WHERE name = ?", [name]).fetchone()
         return row[0] if row else None
+
+
+def _merged(earlier: Filing, later: Filing | None) -> Filing:
+    """A trade may be signed after its slot's reading was receipted, and then has a filing to itself."""
+    if later is None:
+        return earlier
+    trades = tuple(dict.fromkeys([*earlier.trades, *later.trades]))
+    return (later if later.reading else earlier).model_copy(
+        update={"revision": later.revision, "trades": trades}
+    )

@@ -11,10 +11,12 @@ from protocol.signing import Signature
 
 MAX_ORDERS = 64
 MAX_TRADES = 1000
+MOST_AVOIDED = 8
 LEAST_PLIANCY = 0.0625
 LEAST_WEIGHT = 1e-9  # Prices move by the inverse of the weights, and would overflow.
 
 Steps = Annotated[list[Annotated[float, Field(ge=-1e12, le=1e12)]], Field(max_length=MAX_STEPS)]
+Hash = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 Weight = Annotated[float, Field(ge=0, le=1e7)]
 
 
@@ -152,11 +154,14 @@ class Award(ToMember):
 
 
 class Refusal(ToMember):
+    """Of orders; or, with its `revision`, of a filing, which need not be sent again."""
+
     kind = "refusal"
     reliable = True
 
     slot: Slot
     reason: str = Field(max_length=300)
+    revision: Count | None = None
 
 
 class Offer(ToPeer):
@@ -196,6 +201,14 @@ class Complaint(FromMember):
     reason: Misconduct
 
 
+class Proof(Model):
+    """The coordinator's signature on a record, out of a receipt."""
+
+    record: Count
+    hash: Hash
+    signature: Signature
+
+
 class Filing(FromMember):
     """All that a node holds for a slot. It is sent again until a receipt bears its revision."""
 
@@ -206,6 +219,9 @@ class Filing(FromMember):
     revision: Count = 0
     reading: Reading | None = None
     trades: tuple[Trade, ...] = Field((), max_length=MAX_TRADES)
+    estimated: bool = False  # The reading is a share of a longer time, in which the meter was not read.
+    sent_at: float | None = None  # By the node's clock.
+    proof: Proof | None = None  # The node's newest receipt. A node that gives one takes a `Recall`.
 
 
 class Receipt(ToMember):
@@ -217,10 +233,24 @@ class Receipt(ToMember):
     slot: Slot
     revision: Count
     record: Count
-    hash: str = Field(pattern=r"^[0-9a-f]{64}$")
+    hash: Hash
     signature: Signature
     amount: int  # All that the member pays for the slot, in millionths.
     utility_only: int  # What the utility would charge for the same reading.
+    booked_wh: tuple[Wh, Wh] | None = (
+        None  # Import and export, if the ledger keeps another of the node's readings.
+    )
+    avoid: tuple[Name, ...] = Field((), max_length=MOST_AVOIDED)  # Partners whose meters belie their trades.
+
+
+class Recall(ToMember):
+    """The ledger was restored, and has lost the record with this `hash`, and the member's others `after` one."""
+
+    kind = "recall"
+    reliable = True
+
+    hash: Hash
+    after: Count
 
 
 KINDS: dict[str, type[Message]] = {

@@ -3,7 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from coordinator.settlement.slot import Terms, settle
+from coordinator.settlement.slot import settle
+from coordinator.settlement.terms import Terms
 from protocol.evidence import Reading
 
 ROOT = Path(__file__).parents[1]

@@ -1,6 +1,5 @@
 """Checks every signature and link in a ledger, and recomputes every settlement."""
 
-import json
 import multiprocessing
 import signal
 import sqlite3
@@ -15,19 +14,25 @@ from pathlib import Path
 
 from coordinator.ledger.books import Books
 from coordinator.ledger.records import (
+    BODIES,
     ROW_TABLES,
+    Adjustment,
     Closing,
     LedgerError,
+    Loss,
+    MemberBody,
     Netting,
     Opening,
     Record,
+    Remittance,
     Rows,
+    SlotBody,
     digest,
     head_text,
-    reading_of,
     trade_of,
 )
-from coordinator.settlement.slot import Entry, Terms
+from coordinator.ledger.slots import SlotState, evidence_in
+from coordinator.settlement.slot import Entry
 from protocol.evidence import record_text
 from protocol.messages import Receipt
 from protocol.signing import verifies
@@ -48,6 +53,10 @@ class Audit:
     record: int | None = None
     slot: int | None = None
     receipts: int = 0
+    losses: int = 0  # How often a member proved that an older copy had been put back.
+    receipts_lost: int = (
+        0  # Those of records that the ledger owns to have lost, and whose slots it has again.
+    )
 
     @property
     def ok(self) -> bool:
@@ -78,9 +87,11 @@ def verify(
             raise _Fault("the ledger is signed by another key than the one demanded")
         _check_chain(books, opening, audit, workers, progress)
         _check_ends(books, opening, audit)
+        losses = list(books.bodies(Loss).values())
+        audit.losses = len(losses)
         for receipt in receipts:
             audit.record, audit.slot = receipt.record, receipt.slot
-            _check_receipt(books, opening, receipt)
+            audit.receipts_lost += not _check_receipt(books, opening, receipt, losses)
             audit.receipts += 1
         audit.record = audit.slot = None
     return audit
@@ -143,12 +154,20 @@ def _check_ends(books: Books, opening: Opening, audit: Audit) -> None:
         raise _Fault("the index of slots does not match the records")
 
 
-def _check_receipt(books: Books, opening: Opening, receipt: Receipt) -> None:
+def _check_receipt(books: Books, opening: Opening, receipt: Receipt, losses: list[Loss]) -> bool:
+    """Whether its record is still there."""
     if not verifies(
         opening.key, record_text(opening.community, receipt.record, receipt.hash), receipt.signature
     ):
         raise _Fault("a receipt was not signed by this ledger's coordinator")
     record = books.record(receipt.record)
+    if record is None or record.hash != receipt.hash:
+        owned = any(
+            one.member == receipt.member and one.after < receipt.record <= one.up_to for one in losses
+        )
+        state = books.state(receipt.slot)
+        if owned and (receipt.member in state.registers or (state.terms and not receipt.utility_only)):
+            return False
     if record is None:
         raise _Fault("the coordinator signed a receipt for a record that is gone: the history was cut")
     if record.hash != receipt.hash:
@@ -156,6 +175,7 @@ def _check_receipt(books: Books, opening: Opening, receipt: Receipt) -> None:
     booked = books.totals(receipt.slot, receipt.slot + 1, before=receipt.record + 1)
     if record.slot != receipt.slot or booked.get(receipt.member, Entry()).amount != receipt.amount:
         raise _Fault(f"a receipt of {receipt.member} shows another amount than the ledger")
+    return True
 
 
 def _signed(key: str, text: bytes, signature: str) -> bool:
@@ -205,12 +225,21 @@ class _Auditor:
             self._check_slot(record, record.slot, rows)
         elif any(rows) or record.slot is not None:
             raise _Fault(f"a record of kind {record.kind!r} holds a slot's rows")
-        elif record.kind == "member":
-            body = json.loads(record.body)
-            if body["key"]:
-                self._keys[body["member"]].insert(0, body["key"])
-        elif record.kind in ("close", "netting"):
+        elif record.kind not in BODIES:
+            raise _Fault(f"there is no kind of record {record.kind!r}")
+        else:
+            self._check_body(record)
+
+    def _check_body(self, record: Record) -> None:
+        body, books = BODIES[record.kind].model_validate_json(record.body), self._books
+        if isinstance(body, MemberBody) and body.key:
+            self._keys[body.member].insert(0, body.key)
+        elif isinstance(body, Closing | Netting):
             self._check_billing(record)
+        elif isinstance(body, Remittance) and body.closing not in books.closings(before=record.record):
+            raise _Fault("it is a payment on a bill that was not final")
+        elif isinstance(body, Adjustment) and not {body.payee, *body.amounts} <= {None, *self._keys}:
+            raise _Fault("it adjusts the account of someone who was never a member")
 
     def _check_billing(self, record: Record) -> None:
         closings = self._books.closings(before=record.record).values()
@@ -229,7 +258,9 @@ class _Auditor:
 
     def _check_slot(self, record: Record, slot: int, rows: Rows) -> None:
         community, state = self._opening.community, self._books.state(slot, before=record.record)
-        readings = [reading_of(slot, row) for row in rows.readings]
+        body = SlotBody.model_validate_json(record.body)
+        evidence = evidence_in(slot, body, rows)
+        readings = [each.reading for each in evidence]
         trades = [trade_of(slot, row) for row in rows.trades]
         if record.kind == "trades":
             if readings or rows.entries or state.terms or state.trades:
@@ -243,14 +274,32 @@ class _Auditor:
             for member in trade.pair:
                 if not _signed_by_one(self._keys[member], trade.text(community), trade.signature_of(member)):
                     raise _Fault(f"the signature on a trade of {member} does not hold")
-        terms = Terms.model_validate_json(record.body)
-        if state.terms not in (None, terms):
-            raise _Fault("a correction changes the terms that the slot was settled on")
         self._audit.slots += state.terms is None
-        if state.admit(readings, trades) != (readings, trades):
+        if body.price is not None:
+            state.freeze()
+        if state.admit(evidence, trades) != (evidence, trades):
             raise _Fault("it counts a reading or a trade twice")
-        if state.resettle(terms)[1] != rows.entries:
+        self._follow_terms(record, slot, state, body)
+        if state.resettle()[1] != rows.entries:
             raise _Fault("its entries are not what its readings and trades settle to")
+
+    def _follow_terms(self, record: Record, slot: int, state: SlotState, body: SlotBody) -> None:
+        if changed := set(state.absent) ^ set(body.absent):
+            tenures = self._books.tenures(before=record.record)
+            for member in changed:
+                if any(each.covers(slot) for each in tenures.get(member, ())) == (member in body.absent):
+                    raise _Fault(f"whether it counts {member} does not follow from the membership")
+            state.absent = body.absent
+        if state.terms is None and body.price is None:
+            state.terms = body.terms  # Format 1.
+        elif state.terms is None:
+            state.adopt(body.terms.model_copy(update={"price": None}))
+            if state.terms != body.terms:
+                raise _Fault("its price is not what the meters and the negotiation give")
+        elif body.reason == "repriced":
+            state.reprice(body.buy, body.sell, body.fee)
+        if state.terms != body.terms:
+            raise _Fault("a correction changes the terms that the slot was settled on")
 
 
 def _signed_by_one(keys: list[str], text: bytes, signature: str | None) -> bool:

@@ -1,30 +1,34 @@
 """Reading the ledger."""
 
-import json
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 from pydantic import ValidationError
 
 from coordinator.ledger.records import (
     APPLICATION_ID,
+    BODIES,
     FORMAT,
     ROW_TABLES,
     Closing,
     LedgerError,
+    MemberBody,
     Netting,
     Opening,
     Record,
     Rows,
-    SlotState,
-    reading_of,
-    trade_of,
+    SlotBody,
+    Tenure,
 )
-from coordinator.settlement.slot import Entry, Settlement, Terms, settle
+from coordinator.ledger.slots import SlotState
+from coordinator.settlement.slot import Entry, Settlement
+from protocol.model import Model
 
+Body = TypeVar("Body", bound=Model)
+KINDS = {model: kind for kind, model in BODIES.items()}
 FOREVER = 2**62
 _SUMS = ", ".join(f"sum({name})" for name in Entry._fields)
 # CROSS JOIN, and the plus sign before a column, keep SQLite on the index of slots.
@@ -53,7 +57,7 @@ class Books:
             raise LedgerError(f"cannot open the ledger: {error}", file=path) from None
         if found[0] != APPLICATION_ID:
             raise LedgerError("this is not a feira ledger", file=path)
-        if found[1] != FORMAT:
+        if not 1 <= found[1] <= FORMAT:
             raise LedgerError(f"the ledger has format {found[1]}", file=path, remedy="Upgrade feira.")
 
     def __enter__(self) -> Self:
@@ -93,7 +97,10 @@ class Books:
         return Record(*row) if row else None
 
     def head(self) -> Record:
-        return Record(*self.db.execute("SELECT * FROM records ORDER BY record DESC LIMIT 1").fetchone())
+        row = self.db.execute("SELECT * FROM records ORDER BY record DESC LIMIT 1").fetchone()
+        if row is None:
+            raise LedgerError("the ledger has no records", file=self.path)
+        return Record(*row)
 
     def rows(self, record: int) -> Rows:
         queries = (
@@ -101,54 +108,89 @@ class Books:
         )
         return Rows(*([row[1:] for row in self.db.execute(query, [record])] for query in queries))
 
+    def bodies(self, model: type[Body], *, after: int = -1, before: int = FOREVER) -> dict[int, Body]:
+        """Those of one kind that belongs to no slot, by record, oldest first."""
+        query = (
+            "SELECT record, body FROM records WHERE slot IS NULL AND kind = ? AND record > ? AND record < ? "
+            "ORDER BY record"
+        )
+        rows = self.db.execute(query, [KINDS[model], after, before]).fetchall()
+        return {record: model.model_validate_json(text) for record, text in rows}
+
     def member_keys(self) -> dict[str, str | None]:
         """Each member's present key, or None if it has left."""
-        bodies = (json.loads(text) for _, text in self._bodies("member"))
-        return {body["member"]: body["key"] for body in bodies}
+        return {body.member: body.key for body in self.bodies(MemberBody).values()}
 
     def keys_given(self, *, before: int) -> list[tuple[str, str]]:
         """Each member and key that was ever recorded, oldest first."""
-        bodies = (json.loads(text) for _, text in self._bodies("member", before))
-        return [(body["member"], body["key"]) for body in bodies if body["key"]]
+        bodies = self.bodies(MemberBody, before=before).values()
+        return [(body.member, body.key) for body in bodies if body.key]
+
+    def tenures(self, *, before: int = FOREVER) -> dict[str, list[Tenure]]:
+        """Each member's times of membership, oldest first."""
+        found: dict[str, list[Tenure]] = {}
+        for record, body in self.bodies(MemberBody, before=before).items():
+            held, since, until = found.setdefault(body.member, []), body.since, body.until
+            if since is None:  # Format 1 has no dates, but the slots that were settled by then give them.
+                present = held and held[-1].until is None
+                since = held[-1].since if present else self._last_slot_before(record)
+                if body.key is None:
+                    until = self._last_slot_before(record) + self.opening().slot_minutes * 60
+            if held and held[-1].since == since:
+                held.pop()
+            held.append(Tenure(name=body.name, since=since, until=until))
+        return found
 
     def closings(self, *, before: int = FOREVER) -> dict[int, Closing]:
-        """By record, oldest first."""
-        return {record: Closing.model_validate_json(body) for record, body in self._bodies("close", before)}
+        return self.bodies(Closing, before=before)
 
     def netted_since(self, *, before: int = FOREVER) -> int | None:
-        bodies = self._bodies("netting", before)
-        return Netting.model_validate_json(bodies[-1][1]).since if bodies else None
+        bodies = list(self.bodies(Netting, before=before).values())
+        return bodies[-1].since if bodies else None
 
-    def _bodies(self, kind: str, before: int = FOREVER) -> list[tuple[int, str]]:
-        query = (
-            "SELECT record, body FROM records WHERE slot IS NULL AND kind = ? AND record < ? ORDER BY record"
-        )
-        return self.db.execute(query, [kind, before]).fetchall()
+    def _last_slot_before(self, record: int) -> int:
+        query = "SELECT max(slot) FROM records WHERE record < ? AND kind = 'slot'"
+        return int(self.db.execute(query, [record]).fetchone()[0] or 0)
 
     def state(self, slot: int, *, before: int = FOREVER) -> SlotState:
         state = SlotState()
         query = "SELECT * FROM records WHERE slot = ? AND record < ? ORDER BY record"
         for record in map(Record._make, self.db.execute(query, [slot, before]).fetchall()):
-            rows = self.rows(record.record)
-            state.admit(
-                [reading_of(slot, row) for row in rows.readings], [trade_of(slot, row) for row in rows.trades]
-            )
-            if record.kind == "slot":
-                state.terms, state.latest = state.terms or Terms.model_validate_json(record.body), record
-            for member, *change in rows.entries:
-                earlier = state.entries.get(member, Entry())
-                state.entries[member] = Entry(*(a + b for a, b in zip(earlier, change, strict=True)))
+            state.replay(record, self.rows(record.record))
         return state
 
     def settlement(self, slot: int) -> Settlement | None:
         """A slot as it now stands, with its local price."""
         state = self.state(slot)
-        return settle(state.terms, state.readings.values(), state.trades.values()) if state.terms else None
+        return state.settlement() if state.terms else None
 
-    def span(self) -> tuple[int, int] | None:
+    def terms(self, start: int, end: int, *, before: int = FOREVER) -> dict[int, SlotBody]:
+        """The body of each settled slot's latest record."""
+        query = (
+            "SELECT slot, body, max(record) FROM records "
+            "WHERE slot >= ? AND slot < ? AND kind = 'slot' AND +record < ? GROUP BY slot"
+        )
+        rows = self.db.execute(query, [start, end, before])
+        return {slot: SlotBody.model_validate_json(body) for slot, body, _ in rows}
+
+    def settled_slots(self, start: int, end: int) -> list[int]:
+        query = (
+            "SELECT DISTINCT slot FROM records WHERE slot >= ? AND slot < ? AND kind = 'slot' ORDER BY slot"
+        )
+        return [slot for (slot,) in self.db.execute(query, [start, end])]
+
+    def last_filed(self, member: str, *, before: int) -> int:
+        """The last record with a reading from the member's node, or 0."""
+        query = (
+            "SELECT record FROM readings WHERE record < ? AND member = ? AND source = 'meter' "
+            "ORDER BY record DESC LIMIT 1"
+        )
+        return int((self.db.execute(query, [before, member]).fetchone() or [0])[0])
+
+    def span(self, *, before: int = FOREVER) -> tuple[int, int] | None:
         """The first and the last slot that were settled."""
-        query = "SELECT slot FROM records WHERE slot IS NOT NULL AND kind = 'slot' ORDER BY slot {} LIMIT 1"
-        first, last = (self.db.execute(query.format(order)).fetchone() for order in ("ASC", "DESC"))
+        query = "SELECT slot FROM records WHERE slot IS NOT NULL AND kind = 'slot' AND +record < ? ORDER BY slot {} LIMIT 1"
+        first, last = (self.db.execute(query.format(order), [before]).fetchone() for order in ("ASC", "DESC"))
         return (first[0], last[0]) if first else None
 
     def totals(
@@ -168,6 +210,19 @@ class Books:
             "WHERE slot >= ? AND slot < ? AND +record < ? GROUP BY member"
         )
         return dict(self.db.execute(query, [start, end, before]))
+
+    def slots_of(self, member: str, start: int, end: int, *, before: int = FOREVER) -> set[int]:
+        """Those that have a reading of the member."""
+        query = (
+            "SELECT slot FROM records CROSS JOIN readings USING (record) "
+            "WHERE slot >= ? AND slot < ? AND +record < ? AND member = ?"
+        )
+        return {slot for (slot,) in self.db.execute(query, [start, end, before, member])}
+
+    def nets(self, start: int) -> list[tuple[int, str, int]]:
+        """Slot, member, and its imports less exports in Wh, in order."""
+        query = f"SELECT slot, member, sum(import_wh - export_wh) {_ENTRIES} GROUP BY slot, member"
+        return self.db.execute(query, [start, FOREVER]).fetchall()
 
     def by_slot(self, start: int, end: int, member: str | None = None) -> list[SlotTotal]:
         """One member's entries for each slot, or the whole community's."""

@@ -1,14 +1,22 @@
-"""Settles slots again on the utility's own readings, which outrank a node's."""
+"""Settles slots again: on the utility's own readings, which outrank a node's, or on the tariff that was meant."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
 
 from coordinator.ledger.books import Books
-from coordinator.ledger.records import LedgerError
+from coordinator.ledger.chronicle import Chronicle, Schedule, cut_to, tariff_at
+from coordinator.ledger.records import DatedTariff, LedgerError, Register
+from coordinator.ledger.slots import POOLED, REGISTERS, Evidence, SlotState
 from coordinator.ledger.writer import Ledger
 from coordinator.settlement.slot import Entry
+from protocol.amounts import to_micro
+from protocol.calendar import Calendar
 from protocol.evidence import Reading
+from protocol.tariff import SlotPrices
 
+Progress = Callable[[int, int], None]
 # Import and export in Wh. None stands for a register that the utility did not give.
 Registers = tuple[int | None, int | None]
 
@@ -20,6 +28,7 @@ class Correction:
     corrected: int = 0
     unchanged: int = 0
     unsettled: int = 0
+    outside: int = 0  # Of the membership.
     import_wh: int = 0
     export_wh: int = 0
     amount: int = 0
@@ -29,44 +38,126 @@ def correct(
     books: Books,
     member: str,
     readings: Mapping[int, Registers],
-    progress: Callable[[int, int], None] = lambda done, total: None,
+    progress: Progress = lambda done, total: None,
 ) -> Correction:
     """Given a `Ledger` it appends; given plain `Books` it only says what would change.
 
     Each slot is a transaction of its own, so the market never waits long. Doing it twice changes nothing.
+    A slot that the ledger lacks is settled on the terms that were in force in it.
     """
     with books.snapshot():
-        if member not in books.member_keys():
-            raise LedgerError(f"{member!r} has never been a member", file=books.path, remedy="Check the id.")
+        tenures, chronicle = books.tenures().get(member), Chronicle(books)
+    if tenures is None:
+        raise LedgerError(f"{member!r} has never been a member", file=books.path, remedy="Check the id.")
     outcome = Correction()
     for done, slot in enumerate(sorted(readings)):
         progress(done, len(readings))
         with books.snapshot():
             state = books.state(slot)
-        if (terms := state.terms) is None:  # Its prices are not on record.
+            terms = state.terms or chronicle.terms(slot)
+        booked = member in state.registers and member not in state.absent
+        if not (booked or any(tenure.covers(slot) for tenure in tenures)):
+            outcome.outside += 1
+            continue
+        if terms is None:  # Its prices are not on record.
             outcome.unsettled += 1
             continue
-        held, before = state.readings.get(member), state.entries.get(member, Entry())
-        taken, sent = readings[slot]
-        reading = Reading(
-            member=member,
-            slot=slot,
-            import_wh=before.import_wh if taken is None else taken,
-            export_wh=before.export_wh if sent is None else sent,
-            source="utility",
-            revision=held.revision + 1 if held and held.source == "utility" else 0,
-        )
-        if held and (held.import_wh, held.export_wh) == (reading.import_wh, reading.export_wh):
+        before, evidence = state.entries.get(member, Entry()), _news(state, member, slot, readings[slot])
+        if evidence is None:
             outcome.unchanged += 1
             continue
         if isinstance(books, Ledger):
-            state, _ = books.settle(slot, terms, [books.vouch_for(reading)], [])
+            state, _ = books.settle(
+                slot, terms, [evidence._replace(reading=books.vouch_for(evidence.reading))], []
+            )
         else:
-            state.admit([reading], [])
-            state.resettle(terms)
+            state.freeze()
+            state.admit([evidence], [])
+            state.adopt(state.terms or terms)
+            state.resettle()
         after = state.entries[member]
         outcome.corrected += 1
         outcome.import_wh += after.import_wh - before.import_wh
         outcome.export_wh += after.export_wh - before.export_wh
         outcome.amount += after.amount - before.amount
+    return outcome
+
+
+def _news(state: SlotState, member: str, slot: int, registers: Registers) -> Evidence | None:
+    held = state.registers.get(member, {})
+    given: dict[Register, int] = {
+        name: wh for name, wh in zip(REGISTERS, registers, strict=True) if wh is not None
+    }
+    if all(
+        name in held and held[name].quality in POOLED and held[name].wh(name) == given[name] for name in given
+    ):
+        return None
+    revisions = [each.reading.revision for each in held.values() if each.quality == "utility"]
+    reading = Reading(
+        member=member,
+        slot=slot,
+        import_wh=given.get("import", 0),
+        export_wh=given.get("export", 0),
+        source="utility",
+        revision=max(revisions, default=-1) + 1,
+    )
+    return Evidence(reading, "utility", next(iter(given)) if len(given) == 1 else None)
+
+
+@dataclass
+class Repricing:
+    """Counts of slots, the change to what each member pays, and each change of buy, sell and fee."""
+
+    repriced: int = 0
+    unchanged: int = 0
+    recorded: list[DatedTariff] = field(default_factory=list)
+    amounts: Counter[str] = field(default_factory=Counter)
+    changes: Counter[tuple[tuple[int, int, int], tuple[int, int, int]]] = field(default_factory=Counter)
+
+
+def tariffs_between(schedule: Schedule, start: int, end: int, now: float) -> list[DatedTariff]:
+    edges = [start, *(since for since, _ in schedule if start < since < end), end]
+    return [
+        DatedTariff(since=since, until=until, at=now, tariff=cut_to(tariff_at(schedule, since), since, until))
+        for since, until in pairwise(edges)
+    ]
+
+
+def reprice(
+    books: Books, tariffs: list[DatedTariff], progress: Progress = lambda done, total: None
+) -> Repricing:
+    """Like `correct`. The tariffs are recorded first, so that they also hold for slots that have yet to come in."""
+    with books.snapshot():
+        opening, chronicle = books.opening(), Chronicle(books)
+    calendar, outcome = Calendar(opening.timezone, opening.slot_minutes), Repricing()
+    wanted: dict[int, tuple[int, int, int]] = {}
+    for dated in tariffs:
+        assert dated.until is not None
+        prices, fee = SlotPrices(dated.tariff, calendar), to_micro(dated.tariff.local_fee)
+        differs = False
+        for slot in range(dated.since, dated.until, calendar.slot_seconds):
+            buy, sell = prices.at(slot)
+            wanted[slot], held = (to_micro(buy), to_micro(sell), fee), chronicle.terms(slot)
+            differs |= held is not None and (held.buy, held.sell, held.fee) != wanted[slot]
+        if differs and isinstance(books, Ledger):
+            books.note(dated)
+            outcome.recorded.append(dated)
+    slots = books.settled_slots(min(wanted), max(wanted) + 1)
+    for done, slot in enumerate(slots):
+        progress(done, len(slots))
+        with books.snapshot():
+            state = books.state(slot)
+        assert state.terms
+        before, was = dict(state.entries), (state.terms.buy, state.terms.sell, state.terms.fee)
+        if not state.reprice(*wanted[slot]):
+            outcome.unchanged += 1
+            continue
+        state.resettle()
+        if isinstance(books, Ledger):
+            state = books.reprice(slot, *wanted[slot])
+        outcome.repriced += 1
+        outcome.changes[was, wanted[slot]] += 1
+        outcome.amounts.update(
+            {m: entry.amount - before.get(m, Entry()).amount for m, entry in state.entries.items()}
+        )
     return outcome

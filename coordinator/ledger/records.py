@@ -1,28 +1,30 @@
 """The ledger's format: a chain of signed records, each with the rows that it vouches for.
 
-A record's kind says what its JSON `body` holds:
-
-- `open`, the first: `Opening`.
-- `member`: a member's public key from here on, or null once it has left.
-- `trades`: the slot's `Terms`. Its rows are trades that the coordinator made ahead of delivery.
-- `slot`: the slot's `Terms`. Its rows are the readings and trades that are new, and entries for the
-  difference that they make. A slot's first such record settles it, and any later one corrects it.
-- `netting`: `Netting`. The latest counts.
-- `close`: `Closing`. The period's statements are made of the records before this one.
+A record's kind says what its JSON `body` holds. `BODIES` has the model of each, and docs/ledger.md the meaning.
+Format 2 has the tables and hashes of format 1, with more kinds, and more keys in a body. A key that is left out
+means what format 1 did, so old records stay as they are.
 """
 
 import hashlib
 import json
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from datetime import date
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
-from coordinator.settlement.slot import Entry, Settlement, Terms, settle
+from pydantic import Field
+
+from coordinator.settlement.slot import Entry
+from coordinator.settlement.terms import Terms
+from protocol.charter import Mechanism, PriceRule, SettlementRule
 from protocol.errors import InputError
 from protocol.evidence import Reading, Trade
 from protocol.model import Model
 from protocol.signing import statement
+from protocol.tariff import Tariff
 
-FORMAT = 1
+FORMAT = 2
+HASH_VERSION = 1
+COMMUNITY = "(community)"  # On a bill, its own account as a payer or payee.
 APPLICATION_ID = 0x66654C67  # "feLg"
 
 SCHEMA = [
@@ -78,6 +80,128 @@ class Closing(Model):
     start: int
     end: int
     payable: bool
+    treasurer: str | None = None  # If there is one, all pay the treasurer, who pays the sellers.
+    due: date | None = None
+    instructions: str | None = None
+
+
+Quality = Literal["measured", "estimated", "implausible", "utility"]
+Register = Literal["import", "export"]
+
+
+class SlotBody(Terms):
+    """Of a `slot` or `trades` record. The dictionaries are by member, and speak of this record's readings."""
+
+    at: int | None = None  # When it was written.
+    reason: Literal["repriced", "membership"] | None = None  # Other than a reading or a trade.
+    qualities: dict[str, Literal["estimated", "implausible"]] = Field(default_factory=dict)
+    only: dict[str, Register] = Field(default_factory=dict)  # The utility gave this register alone.
+    absent: tuple[str, ...] = ()  # Those who proved not to be members in the slot.
+
+    @property
+    def terms(self) -> Terms:
+        return Terms.model_construct(**{name: getattr(self, name) for name in Terms.model_fields})
+
+
+class Tenure(Model):
+    """A membership: the slots from `since` up to `until`."""
+
+    name: str | None = None
+    since: int | None = None
+    until: int | None = None
+
+    def covers(self, slot: int) -> bool:
+        return (self.since or 0) <= slot and (self.until is None or slot < self.until)
+
+
+class MemberBody(Tenure):
+    member: str
+    key: str | None  # None once it has left.
+
+
+class DatedTariff(Model):
+    """Of the records that cover a slot, the last one counts."""
+
+    since: int
+    until: int | None = None
+    at: float
+    tariff: Tariff
+
+
+class DatedRules(Model):
+    since: int
+    at: float
+    mechanism: Mechanism
+    settlement: SettlementRule
+    local_price: PriceRule
+    links: tuple[tuple[str, str], ...] = ()
+
+    @cached_property
+    def pairs(self) -> frozenset[tuple[str, str]]:
+        return frozenset(self.links)
+
+
+class Flag(Model):
+    """Something about a slot that bears on money. Without a `member`, it concerns the whole community."""
+
+    member: str | None
+    reason: str
+    slot: int
+    at: int
+
+
+class Loss(Model):
+    """A member proved that its records `after` one, and `up_to` another, were lost with an older copy."""
+
+    member: str
+    after: int
+    up_to: int
+    hash: str  # That the record `up_to` had.
+    at: int
+
+
+class Adjustment(Model):
+    """Millionths that members owe, beside energy, to `payee`; or, without one, to the community's account."""
+
+    day: int  # Its first slot.
+    reason: str
+    amounts: dict[str, int]
+    payee: str | None = None
+
+
+class Remittance(Model):
+    """Millionths that were paid on the bill that the record `closing` made final. None is the community."""
+
+    closing: int
+    payer: str | None
+    payee: str | None
+    amount: int
+    day: int
+    note: str = ""
+
+
+BODIES: dict[str, type[Model]] = {
+    "open": Opening,
+    "member": MemberBody,
+    "tariff": DatedTariff,
+    "rules": DatedRules,
+    "trades": SlotBody,
+    "slot": SlotBody,
+    "flag": Flag,
+    "loss": Loss,
+    "netting": Netting,
+    "adjustment": Adjustment,
+    "payment": Remittance,
+    "close": Closing,
+}
+
+
+def body_text(body: Model) -> str:
+    """Without what goes without saying; but format 1 always had `negotiated`."""
+    content = body.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+    if isinstance(body, Terms):
+        content.setdefault("negotiated", None)
+    return json.dumps(content, separators=(",", ":"))
 
 
 class Record(NamedTuple):
@@ -100,7 +224,7 @@ class Rows(NamedTuple):
 
 def digest(record: int, kind: str, slot: int | None, body: str, previous: str, rows: Rows) -> str:
     content = json.dumps(
-        [FORMAT, record, kind, slot, body, previous, *rows], separators=(",", ":"), default=repr
+        [HASH_VERSION, record, kind, slot, body, previous, *rows], separators=(",", ":"), default=repr
     )
     return hashlib.sha256(content.encode()).hexdigest()
 
@@ -139,43 +263,3 @@ def trade_row(trade: Trade) -> Row:
 def trade_of(slot: int, row: Row) -> Trade:
     names = "seller", "buyer", "energy_wh", "price", "seller_signature", "buyer_signature"
     return Trade(slot=slot, **dict(zip(names, row, strict=True)))
-
-
-@dataclass
-class SlotState:
-    """Where a slot stands after its records so far."""
-
-    terms: Terms | None = None  # Fixed by the first settlement.
-    readings: dict[str, Reading] = field(default_factory=dict)
-    trades: dict[tuple[str, str], Trade] = field(default_factory=dict)
-    entries: dict[str, Entry] = field(default_factory=dict)
-    latest: Record | None = None  # Of kind `slot`.
-
-    def admit(self, readings: list[Reading], trades: list[Trade]) -> tuple[list[Reading], list[Trade]]:
-        """Take in those that outrank what is held, and return them in their rows' order."""
-        new_readings, new_trades = {}, {}
-        for reading in readings:
-            if reading.member not in self.readings or reading.rank > self.readings[reading.member].rank:
-                self.readings[reading.member] = new_readings[reading.member] = reading
-        for trade in trades:
-            if trade.pair not in self.trades or trade.rank < self.trades[trade.pair].rank:
-                self.trades[trade.pair] = new_trades[trade.pair] = trade
-        return (
-            [new_readings[member] for member in sorted(new_readings)],
-            sorted(new_trades.values(), key=lambda trade: (trade.seller, trade.buyer)),
-        )
-
-    def resettle(self, terms: Terms) -> tuple[Settlement, list[Row]]:
-        """Settle on all that is held. Returns that, and the entries that lead to it from the last time."""
-        self.terms = self.terms or terms
-        settlement = settle(self.terms, self.readings.values(), self.trades.values())
-        rows: list[Row] = []
-        for member, entry in settlement.entries.items():
-            if member not in self.entries:
-                rows.append((member, *entry))
-            elif entry != self.entries[member]:
-                rows.append(
-                    (member, *(new - old for new, old in zip(entry, self.entries[member], strict=True)))
-                )
-        self.entries = settlement.entries
-        return settlement, rows

@@ -1,34 +1,40 @@
 """Appending to the ledger. Nothing in it is ever changed or removed."""
 
-import json
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
-from coordinator.ledger.books import Books
+from coordinator.ledger.books import FOREVER, KINDS, Books
 from coordinator.ledger.records import (
+    FORMAT,
     ROW_TABLES,
     SCHEMA,
     LedgerError,
+    MemberBody,
     Opening,
     Record,
     Rows,
-    SlotState,
+    SlotBody,
+    Tenure,
+    body_text,
     digest,
     head_text,
     reading_row,
     trade_row,
 )
-from coordinator.settlement.slot import Settlement, Terms
+from coordinator.ledger.slots import POOLED, Evidence, SlotState
+from coordinator.settlement.slot import Settlement
+from coordinator.settlement.terms import Terms
 from protocol.charter import Charter
 from protocol.evidence import Reading, Trade, record_text
+from protocol.model import Model
 from protocol.signing import Signer
 
 
 class Ledger(Books):
-    """Each method is one transaction, which reads the head afresh. So several processes may append."""
+    """Each method is one transaction, which checks the head afresh. So several processes may append."""
 
     def __init__(self, path: Path, signer: Signer) -> None:
         super().__init__(path, writable=True)
@@ -37,7 +43,10 @@ class Ledger(Books):
         self.community = opening.community
         if opening.key != signer.public_key:
             raise LedgerError("this ledger belongs to another coordinator's key", file=path)
+        self._sound_head: object = None
         try:
+            with self.snapshot():
+                self._check_head()
             self.db.execute("PRAGMA journal_mode = WAL")  # A restored backup comes without it.
         except sqlite3.Error as error:
             raise LedgerError(f"cannot write to the ledger: {error}", file=path) from None
@@ -71,13 +80,22 @@ class Ledger(Books):
         draft.rename(path)
         return cls(path, signer)
 
-    def register(self, keys: Mapping[str, str]) -> None:
-        """Record whoever has joined, left or changed key. Old keys go on vouching for old records."""
+    def register(
+        self, keys: Mapping[str, str], tenures: Mapping[str, Tenure] | None = None, slot: int = 0
+    ) -> None:
+        """Record whoever has joined, left or changed. Old keys go on vouching for old records.
+
+        Who comes or goes without a date does so in `slot`. A last day that moves settles those slots again.
+        """
         with self.transaction():
-            known = self.member_keys()
+            known, held = self.member_keys(), self.tenures()
             for member in sorted({*known, *keys}):
-                if known.get(member) != keys.get(member):
-                    self.append("member", None, json.dumps({"member": member, "key": keys.get(member)}))
+                given, last = (tenures or {}).get(member), held[member][-1] if member in held else None
+                tenure = _next_tenure(last, given, known.get(member) is not None, member in keys, slot)
+                if (known.get(member), last) != (keys.get(member), tenure):
+                    self.note(MemberBody(member=member, key=keys.get(member), **dict(tenure)))
+                    if last and last.since == tenure.since and last.until != tenure.until:
+                        self._move_leaving(member, last, tenure)
 
     def record_trades(self, slot: int, terms: Terms, trades: list[Trade]) -> bool:
         """Trades that the coordinator made, ahead of delivery. False if the slot already has some."""
@@ -86,40 +104,106 @@ class Ledger(Books):
             if state.trades or state.terms:
                 return False
             rows = Rows([], [trade_row(trade) for trade in state.admit([], trades)[1]], [])
-            self.append("trades", slot, terms.model_dump_json(), rows)
+            self.append("trades", slot, body_text(terms), rows)
             return True
 
     def settle(
-        self, slot: int, terms: Terms, readings: list[Reading], trades: list[Trade]
+        self,
+        slot: int,
+        terms: Terms,
+        readings: Iterable[Reading | Evidence],
+        trades: Iterable[Trade],
+        now: float | None = None,
     ) -> tuple[SlotState, Settlement | None]:
-        """Settle a slot, or correct it on the terms that it was first settled on.
+        """Settle a slot, or correct it on the terms that it has.
 
         The caller has checked the signatures. What the ledger already holds changes nothing, and then no
         settlement is returned.
         """
         with self.transaction():
             state = self.state(slot)
-            readings, trades = state.admit(readings, trades)
-            if state.latest and not readings and not trades:
+            state.freeze()
+            evidence, trades = state.admit(map(Evidence.of, readings), trades)
+            if state.latest and not evidence and not trades:
                 return state, None
-            settlement, entries = state.resettle(terms)
-            rows = Rows([reading_row(r) for r in readings], [trade_row(t) for t in trades], entries)
-            state.latest = self.append("slot", slot, (state.terms or terms).model_dump_json(), rows)
-            return state, settlement
+            state.adopt(state.terms or terms)
+            return state, self._book(slot, state, evidence, trades, at=now and int(now))
+
+    def reprice(self, slot: int, buy: int, sell: int, fee: int) -> SlotState:
+        with self.transaction():
+            state = self.state(slot)
+            if state.reprice(buy, sell, fee):
+                self._book(slot, state, [], [], reason="repriced")
+            return state
 
     def vouch_for(self, reading: Reading) -> Reading:
         """Signs a reading that came from the utility."""
         return reading.signed(self.community, self._signer)
 
+    def note(self, body: Model) -> Record:
+        """A record that belongs to no slot."""
+        with self.transaction():
+            return self.append(KINDS[type(body)], None, body_text(body))
+
     def append(self, kind: str, slot: int | None, body: str, rows: Rows | None = None) -> Record:
         """Within a `transaction`."""
-        return _append(self.db, self._signer, self.community, kind, slot, body, rows or Rows([], [], []))
+        if self.db.execute("PRAGMA user_version").fetchone()[0] < FORMAT:
+            self.db.execute(f"PRAGMA user_version = {FORMAT}")  # That is the whole migration.
+        record = _append(self.db, self._signer, self.community, kind, slot, body, rows or Rows([], [], []))
+        self._sound_head = record.hash, self.db.execute("SELECT * FROM head").fetchall()
+        return record
+
+    def _book(
+        self, slot: int, state: SlotState, evidence: list[Evidence], trades: list[Trade], **about: Any
+    ) -> Settlement:
+        assert state.terms
+        settlement, entries = state.resettle()
+        body = SlotBody.model_validate(
+            dict(state.terms)
+            | about
+            | {
+                "qualities": {e.reading.member: e.quality for e in evidence if e.quality not in POOLED},
+                "only": {e.reading.member: e.only for e in evidence if e.only},
+                "absent": state.absent,
+            }
+        )
+        rows = Rows([reading_row(e.reading) for e in evidence], [trade_row(t) for t in trades], entries)
+        state.latest = self.append("slot", slot, body_text(body), rows)
+        return settlement
+
+    def _move_leaving(self, member: str, before: Tenure, after: Tenure) -> None:
+        ends = sorted(FOREVER if each.until is None else each.until for each in (before, after))
+        for slot in self.settled_slots(*ends):
+            state = self.state(slot)
+            involved = member in state.registers or any(member in pair for pair in state.trades)
+            if involved and (member in state.absent) == after.covers(slot):
+                state.freeze()
+                state.absent = tuple(sorted(set(state.absent) ^ {member}))
+                self._book(slot, state, [], [], reason="membership")
+
+    def _check_head(self) -> None:
+        """Were we to sign on top of a chain that was cut, the cut would verify ever after."""
+        last, head = self.head(), self.db.execute("SELECT * FROM head").fetchall()
+        if (last.hash, head) == self._sound_head:
+            return
+        if head != [(last.record, self._signer.sign(head_text(self.community, last.record, last.hash)))]:
+            raise LedgerError(
+                "its last record is not the last that was signed: the ledger was cut short, and is not added to",
+                file=self.path,
+                remedy="Keep this file, and restore a backup as docs/books.md describes.",
+            )
+        self._sound_head = last.hash, head
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
+        """One within another is part of that one."""
+        if self.db.in_transaction:
+            yield
+            return
         try:
             try:
                 self.db.execute("BEGIN IMMEDIATE")
+                self._check_head()
                 yield
                 self.db.execute("COMMIT")
             finally:
@@ -128,6 +212,17 @@ class Ledger(Books):
         except sqlite3.OperationalError as error:
             remedy = "Nothing is damaged. Free some disk space if it is full; settlement then goes on."
             raise LedgerError(f"cannot write to the ledger: {error}", file=self.path, remedy=remedy) from None
+
+
+def _next_tenure(last: Tenure | None, given: Tenure | None, was_in: bool, is_in: bool, slot: int) -> Tenure:
+    """A date of joining that is new means that the member has left and come back."""
+    if last and not is_in and given is None:
+        return last.model_copy(update={"until": min(slot, last.until or slot)}) if was_in else last
+    given = given or Tenure()
+    if given.since is not None:
+        return given
+    goes_on = last is not None and (was_in or (last.until is not None and given.until is not None))
+    return given.model_copy(update={"since": last.since if last and goes_on else slot})
 
 
 def _append(

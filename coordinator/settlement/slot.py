@@ -9,37 +9,25 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from protocol.amounts import apportion, round_together, to_micro
-from protocol.charter import Charter, PriceRule, SettlementRule
+from coordinator.settlement.price import pool_price
+from coordinator.settlement.terms import Terms
+from protocol.amounts import apportion, round_together
 from protocol.evidence import Reading, Trade
-from protocol.model import Model
 
 
-class Terms(Model):
-    """The rules and prices in force for a slot. Prices are in millionths per kWh."""
+class Metering(NamedTuple):
+    """What counts of a member's registers. What is not pooled goes to the utility."""
 
-    rule: SettlementRule
-    local_price: PriceRule
-    buy: int
-    sell: int
-    fee: int
-    negotiated: int | None = None
+    member: str
+    import_wh: int
+    export_wh: int
+    pooled_import_wh: int
+    pooled_export_wh: int
+    late: bool = False  # It had no part in the slot's price.
 
     @classmethod
-    def of(cls, charter: Charter, slot: int, negotiated: int | None) -> "Terms":
-        buy, sell = charter.prices.at(slot)
-        return cls(
-            rule=charter.settlement,
-            local_price=charter.local_price,
-            buy=to_micro(buy),
-            sell=to_micro(sell),
-            fee=to_micro(charter.tariff.local_fee),
-            negotiated=negotiated,
-        )
-
-    def hold(self, price: int) -> int:
-        """The nearest price at which neither side is worse off than with the utility."""
-        return max(min(price, self.buy - self.fee), self.sell)
+    def of(cls, reading: Reading) -> "Metering":
+        return cls(reading.member, *(reading.import_wh, reading.export_wh) * 2)
 
 
 class Entry(NamedTuple):
@@ -66,36 +54,48 @@ class Settlement:
     paid_trades: list[tuple[str, str, int]]  # Seller, buyer, and the Wh that were paid for.
 
 
-def settle(terms: Terms, readings: Iterable[Reading], trades: Iterable[Trade]) -> Settlement:
-    """Takes at most one reading for each member."""
-    readings, trades = list(readings), sorted(trades, key=lambda t: (t.seller, t.buyer, t.rank))
-    imports = Counter({reading.member: reading.import_wh for reading in readings})
-    exports = Counter({reading.member: reading.export_wh for reading in readings})
+def settle(terms: Terms, readings: Iterable[Reading | Metering], trades: Iterable[Trade]) -> Settlement:
+    """Takes at most one reading for each member. If the terms have no frozen price, it finds one."""
+    meters = [Metering.of(each) if isinstance(each, Reading) else each for each in readings]
+    trades = sorted(trades, key=lambda t: (t.seller, t.buyer, t.rank))
+    imports = Counter({meter.member: meter.import_wh for meter in meters})
+    exports = Counter({meter.member: meter.export_wh for meter in meters})
+    demand = Counter({meter.member: meter.pooled_import_wh for meter in meters})
+    supply = Counter({meter.member: meter.pooled_export_wh for meter in meters})
     members = sorted({*imports, *(member for trade in trades for member in trade.pair)})
-    price, delivered = _local_price(terms, trades), terms.rule == "delivered"
-    may_trade = terms.sell <= terms.buy - terms.fee
+    delivered, may_trade = terms.rule == "delivered", terms.sell <= terms.top
 
     bought, sold, local = Counter[str](), Counter[str](), Counter[str]()
-    energies = _borne_out(trades, imports, exports) if delivered else [trade.energy_wh for trade in trades]
+    energies = _borne_out(trades, demand, supply) if delivered else [trade.energy_wh for trade in trades]
     paid = [
         (trade, wh) for trade, wh in zip(trades, energies, strict=True) if wh and (may_trade or not delivered)
     ]
+    priced = []
     for trade, wh in paid:
-        money = wh * (terms.hold(trade.price) if delivered else trade.price)
+        agreed = terms.placed(trade.price)
+        priced.append((wh, terms.hold(agreed) if delivered else agreed))
         bought[trade.buyer] += wh
         sold[trade.seller] += wh
-        local[trade.buyer] += money
-        local[trade.seller] -= money
+        local[trade.buyer] += wh * priced[-1][1]
+        local[trade.seller] -= wh * priced[-1][1]
 
+    if terms.price is None:
+        price = pool_price(terms, demand.total(), supply.total(), priced)
+    else:
+        price = terms.hold(terms.placed(terms.price))
     if delivered and may_trade:
-        wanted, spare = imports - bought, exports - sold
+        wanted, spare = demand - bought, supply - sold
         volume = min(wanted.total(), spare.total())
-        for member, wh in apportion(volume, wanted).items():
-            bought[member] += wh
-            local[member] += wh * price
-        for member, wh in apportion(volume, spare).items():
-            sold[member] += wh
-            local[member] -= wh * price
+        taken, given = apportion(volume, wanted), apportion(volume, spare)
+        bought.update(taken)
+        sold.update(given)
+        local.update({member: wh * price for member, wh in taken.items()})
+        local.subtract({member: wh * price for member, wh in given.items()})
+        if late := {meter.member for meter in meters if meter.late}:
+            metered = terms.model_copy(update={"unmetered_wh": 0})
+            fair = pool_price(metered, demand.total(), supply.total(), priced)
+            sides = (given, taken) if fair < price else (taken, given)
+            local.update(_late_gains(late, abs(price - fair), *sides))
 
     entries, rounded = {}, round_together(local, 1000)
     for member in members:
@@ -127,14 +127,15 @@ def utility_bill(terms: Terms, import_wh: int, export_wh: int) -> int:
     return (import_wh * terms.buy - export_wh * terms.sell) // 1000
 
 
-def _local_price(terms: Terms, trades: list[Trade]) -> int:
-    """Marginal: the negotiated price, or else the mean price of the slot's trades. Otherwise the midpoint."""
-    if terms.local_price == "marginal":
-        if terms.negotiated is not None:
-            return terms.hold(terms.negotiated)
-        if volume := sum(trade.energy_wh for trade in trades):
-            return terms.hold(sum(trade.energy_wh * terms.hold(trade.price) for trade in trades) // volume)
-    return terms.hold((terms.sell + terms.buy - terms.fee) // 2)
+def _late_gains(late: set[str], per_wh: int, gaining: dict[str, int], losing: dict[str, int]) -> Counter[str]:
+    """A seller could hold its reading back until a false shortage is frozen into the price, and so could a buyer.
+
+    So what the late would gain, against the price with their readings, goes back to the other side.
+    """
+    owed = Counter({member: wh * per_wh for member, wh in gaining.items() if member in late})
+    if total := owed.total():
+        owed.subtract(apportion(total, losing))
+    return owed
 
 
 def _borne_out(trades: list[Trade], imports: Counter[str], exports: Counter[str]) -> list[int]:

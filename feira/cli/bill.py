@@ -1,12 +1,14 @@
 """`feira bill`: each member's statement for a period."""
 
 from datetime import datetime
+from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
+from zoneinfo import ZoneInfo
 
 import typer
 
-from feira.cli.ledger import KeyFileOption, LedgerArgument, day_option
+from feira.cli.postings import KeyFileOption, LedgerArgument, day_option
 from feira.cli.terminal import JsonFlag, print_json, print_table, progress
 from protocol.errors import InputError
 
@@ -43,6 +45,7 @@ def command(
     from feira.treasury.audit import audit_ledger, describe_fault
     from feira.treasury.outputs import write_bill
     from feira.treasury.statements import summarise_bill
+    from feira.treasury.terms import payment_terms
     from feira.web.language import get_language
 
     if month and (start or end):
@@ -61,8 +64,10 @@ def command(
                 raise InputError(
                     f"it does not verify, so nothing was closed: {describe_fault(audit)}", file=ledger
                 )
-            close_period(books, period)
-        bill = make_bill(books, period)
+            close_period(
+                books, period, payment_terms(ledger, datetime.now(ZoneInfo(books.opening().timezone)).date())
+            )
+        bill = make_bill(books, period, payment_terms(ledger))
     if out:
         write_bill(bill, out, language=language)
     if as_json:
@@ -82,7 +87,7 @@ def _print_bill(bill: "Bill") -> None:
         print("SHADOW BILL, NOT PAYABLE: the utility is not confirmed to net the meters in this period.")
     if not bill.statements:
         print("Nothing is settled in this period.")
-        return
+        return _print_doubts(bill)
     columns = {
         "Neighbours": [s.charges.neighbours for s in bill.statements],
         "Fee": [s.charges.fee for s in bill.statements],
@@ -94,14 +99,16 @@ def _print_bill(bill: "Bill") -> None:
     shown = {
         name: values for name, values in columns.items() if any(values) or name not in ("Fee", "Corrections")
     }
-    members = [printable(statement.member) for statement in bill.statements]
-    print_table(
-        ["Member", *shown],
-        (
-            [member, *(f"{n:,}" for n in amounts)]
-            for member, *amounts in zip(members, *shown.values(), strict=True)
-        ),
-    )
+    accounts = {
+        "Brought forward": [s.account.brought_forward for s in bill.statements],
+        "Paid": [s.account.paid for s in bill.statements],
+        "Neighbours": [s.due.neighbours for s in bill.statements],
+        "Adjustments": [s.account.adjusted for s in bill.statements],
+        "Balance": [s.balance for s in bill.statements],
+    }
+    _print_amounts(bill, shown)
+    if any(any(accounts[name]) for name in ("Brought forward", "Paid", "Adjustments")):
+        _print_amounts(bill, accounts, "Accounts within the community")
     if bill.payments:
         print_table(
             ["Payer", "Payee", "Amount"],
@@ -110,9 +117,44 @@ def _print_bill(bill: "Bill") -> None:
             text_columns=2,
         )
     print("A negative amount is received. The saving is against the utility alone.")
-    fewest = min(bill.statements, key=lambda statement: statement.slots_read)
-    if short := sum(statement.slots_read < bill.slots for statement in bill.statements):
-        print(
-            f"Readings are missing for {short} of {len(members)} members; "
-            f"{printable(fewest.member)} has {fewest.slots_read:,} of {bill.slots:,} slots."
-        )
+    if bill.terms.treasurer:
+        print(f"The community's account is kept by {printable(bill.terms.treasurer)}.")
+    if bill.terms.due and bill.payable and bill.payments:
+        print(f"Payments are due by {bill.terms.due}.")
+    for statement in bill.statements:
+        if statement.last_day and statement.last_day >= bill.period.first:
+            print(
+                f"This is the last bill of {printable(statement.member)}, who left on {statement.last_day}."
+            )
+    _print_doubts(bill)
+
+
+def _print_amounts(bill: "Bill", columns: dict[str, list[Decimal]], title: str | None = None) -> None:
+    from feira.treasury.audit import printable
+
+    rows = zip(bill.statements, *columns.values(), strict=True)
+    cells = ([printable(statement.member), *(f"{n:,}" for n in amounts)] for statement, *amounts in rows)
+    print_table(["Member", *columns], cells, title=title)
+
+
+def _print_doubts(bill: "Bill") -> None:
+    from feira.treasury.audit import printable
+    from feira.treasury.wording import doubts
+    from feira.web.language import get_language
+
+    if not bill.doubts:
+        print("Nothing is doubtful.")
+        return
+    wording = doubts(get_language("en"))
+    rows = (
+        [
+            printable(doubt.member or "all"),
+            str(doubt.first) if doubt.first == doubt.last else f"{doubt.first} to {doubt.last}",
+            *map(printable, wording.get(doubt.kind, (doubt.kind, ""))),
+            "" if doubt.slots is None else f"{doubt.slots:,}",
+        ]
+        for doubt in bill.doubts
+    )
+    title = "Doubtful when it was closed" if bill.closed else "Doubtful: look at these before you close"
+    print()
+    print_table(["Member", "Days", "Doubt", "What to do", "Slots"], rows, title=title, text_columns=4)

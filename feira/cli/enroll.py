@@ -1,7 +1,7 @@
 """`feira enroll`: invite, list and remove members."""
 
 import time
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -30,6 +30,11 @@ def command(
         bool, typer.Option("--replace-key", help="Invite a member again, for a new key or a new node.")
     ] = False,
     remove: Annotated[bool, typer.Option("--remove", help="Remove the member, or its invitation.")] = False,
+    name: Annotated[str | None, typer.Option(help="For statements. For a member, this changes it.")] = None,
+    last_day: Annotated[
+        str | None,
+        typer.Option(metavar="YYYY-MM-DD", help="When the member moves out: past, or to come. Or none."),
+    ] = None,
     listing: Annotated[bool, typer.Option("--list", help="List the members.")] = False,
     links: Annotated[bool, typer.Option("--links", help="Print the dashboard's private links.")] = False,
     as_json: JsonFlag = False,
@@ -45,8 +50,10 @@ def command(
     from protocol.model import MAX_KW, Name
 
     inviting = replace_key or out is not None
-    if sum([inviting or connection_kw is not None, remove, listing, links]) > 1:
-        raise InputError("these options ask for different things", remedy="Invite, remove, list or link.")
+    changing = connection_kw is not None or name is not None
+    if sum([inviting or changing, last_day is not None, remove, listing, links]) > 1:
+        remedy = "Invite, give a last day, remove, list or link."
+        raise InputError("these options ask for different things", remedy=remedy)
     folder = CommunityFolder.open(path)
     if links:
         return _links(folder, member, as_json)
@@ -57,6 +64,10 @@ def command(
     except ValidationError:
         remedy = "Give an id of up to 100 printable characters, like home-01; or --list."
         raise InputError("name a member", remedy=remedy) from None
+    try:
+        name = TypeAdapter[str | None](Name | None).validate_python(name and name.strip())
+    except ValidationError:
+        raise InputError("--name must be up to 100 printable characters") from None
     if connection_kw is not None and not 0 < connection_kw <= MAX_KW:
         raise InputError(f"--connection-kw cannot be {connection_kw:g}", remedy="Give it in kW, above zero.")
     if not 0 < days <= 365:
@@ -66,14 +77,19 @@ def command(
         enrolment.remove(folder, member)
         text = f"{member} is removed. Its readings and bills stay in the ledger."
         return print_json({"member": member, "removed": True}) if as_json else print(text)
-    if connection_kw and not inviting and member in folder.read_roster().joined:
-        enrolment.set_connection(folder, member, connection_kw)
-        text = f"The connection of {member} is now {connection_kw:g} kW."
-        return print_json({"member": member, "connection_kw": connection_kw}) if as_json else print(text)
+    if last_day is not None:
+        return _leave(folder, member, last_day, as_json)
+    roster = folder.read_roster()
+    if (
+        changing
+        and not inviting
+        and (member in roster.joined or (member in roster.seats and not connection_kw))
+    ):
+        return _change(folder, member, connection_kw, name, as_json)
 
     def invite() -> "Invitation":
         return enrolment.invite(
-            folder, member, connection_kw=connection_kw, days=days, replace_key=replace_key
+            folder, member, connection_kw=connection_kw, days=days, replace_key=replace_key, name=name
         )
 
     if out is None:
@@ -86,6 +102,40 @@ def command(
         invitation = invite()
         file.write(invitation.code() + "\n")
     return _show(invitation, out, as_json)
+
+
+def _change(
+    folder: "CommunityFolder", member: str, connection_kw: float | None, name: str | None, as_json: bool
+) -> None:
+    from feira.pilot import enrolment
+
+    said = []
+    if connection_kw:
+        enrolment.set_connection(folder, member, connection_kw)
+        said.append(f"The connection of {member} is now {connection_kw:g} kW.")
+    if name:
+        enrolment.set_name(folder, member, name)
+        said.append(f"Statements now call {member} {name}.")
+    seat = folder.read_roster().seats[member]
+    if as_json:
+        return print_json({"member": member, "connection_kw": seat.connection_kw, "name": seat.name})
+    print("\n".join(said))
+
+
+def _leave(folder: "CommunityFolder", member: str, text: str, as_json: bool) -> None:
+    from feira.pilot import enrolment
+
+    try:
+        day = None if text.lower() == "none" else date.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"{text[:40]!r} is not a day", remedy="Write it like 2026-03-14, or none.") from None
+    enrolment.set_last_day(folder, member, day)
+    if as_json:
+        return print_json({"member": member, "last_day": day and day.isoformat()})
+    if day is None:
+        return print(f"{member} stays a member.")
+    print(f"Nothing of {member} counts after {day}. The running coordinator puts that into the books.")
+    print("Once its last bill is final, take away its access with --remove.")
 
 
 def _show(invitation: "Invitation", out: Path | None, as_json: bool) -> None:
@@ -103,19 +153,38 @@ def _show(invitation: "Invitation", out: Path | None, as_json: bool) -> None:
 
 def _list(folder: "CommunityFolder", as_json: bool) -> None:
     from feira.pilot.enrolment import state_of
+    from feira.pilot.files.roster import market_clock
+    from protocol.calendar import Calendar
 
+    roster, file = folder.read_roster(), folder.read_settings()
+    local = Calendar(file.timezone, file.slot_minutes).local
     rows = [
-        (member, state_of(seat, time.time()), seat.node.key if seat.node else None, seat.connection_kw)
-        for member, seat in folder.read_roster().seats.items()
+        {
+            "member": member,
+            "state": state_of(seat, time.time(), market_clock(roster.rehearsal).now()),
+            "key": seat.node.key if seat.node else None,
+            "connection_kw": seat.connection_kw,
+            "name": seat.name,
+            "last_day": None if seat.until is None else local(seat.until - 1).date().isoformat(),
+        }
+        for member, seat in roster.seats.items()
     ]
     if as_json:
-        names = "member", "state", "key", "connection_kw"
-        print_json({"members": [dict(zip(names, row, strict=True)) for row in rows]})
+        print_json({"members": rows})
     elif not rows:
         print("Nobody is invited yet.")
     else:
-        cells = [(member, state, (key or "")[:12], f"{kw:g}") for member, state, key, kw in rows]
-        print_table(["Member", "State", "Key begins", "Connection, kW"], cells, text_columns=3)
+        cells = [
+            [
+                *(str(row[key] or "") for key in ("member", "name", "state", "last_day")),
+                str(row["key"] or "")[:12],
+                f"{row['connection_kw']:g}",
+            ]
+            for row in rows
+        ]
+        print_table(
+            ["Member", "Name", "State", "Last day", "Key begins", "Connection, kW"], cells, text_columns=5
+        )
 
 
 def _links(folder: "CommunityFolder", member: str | None, as_json: bool) -> None:

@@ -2,33 +2,21 @@
 
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from feira.cli import meter
-from feira.cli.terminal import JsonFlag, print_json, progress, warn
+from feira.cli import meter, postings
+from feira.cli.postings import KeyFileOption, LedgerArgument, day_option
+from feira.cli.terminal import JsonFlag, print_json, print_table, progress, warn
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
     from coordinator.ledger import Audit
 
-LedgerArgument = Annotated[Path, typer.Argument(metavar="LEDGER", help="A ledger.db.")]
-KeyFileOption = Annotated[
-    Path | None,
-    typer.Option(
-        metavar="FILE", help="The coordinator's key.", show_default="coordinator.key beside the ledger"
-    ),
-]
-
-
-def day_option(text: str) -> Any:
-    return typer.Option(formats=["%Y-%m-%d"], metavar="YYYY-MM-DD", help=text)
-
-
 command = typer.Typer(
     no_args_is_help=True,
-    help="Audit, back up and correct the books.\n\nExample: feira ledger verify ledger.db",
+    help="Audit, back up and correct the books, and keep the accounts.\n\nExample: feira ledger verify ledger.db",
 )
 
 
@@ -88,6 +76,11 @@ def _report(audit: "Audit", as_json: bool, **more: str) -> None:
         receipts = f", {audit.receipts:,} receipts" if audit.receipts else ""
         sound = f"The ledger verifies: {audit.slots:,} slots, {audit.records:,} records{receipts}."
         print(sound if audit.ok else f"FAULT: {describe_fault(audit)}")
+        if audit.ok and audit.losses:
+            lost = f" Of the receipts, {audit.receipts_lost:,} are for those." if audit.receipts_lost else ""
+            print(
+                f"It was restored from an older copy, and says that records were lost and filed again.{lost}"
+            )
     if not audit.ok:
         raise typer.Exit(1)
 
@@ -157,7 +150,7 @@ def correct(
     )  # fmt: skip
     with Books(ledger) if dry_run else open_to_append(ledger, key_file) as books:
         with books.snapshot():
-            opening, (first, last) = books.opening(), books.span() or (0, 0)
+            opening, (_, last) = books.opening(), books.span() or (0, 0)
         calendar = Calendar(opening.timezone, opening.slot_minutes)
         data = read_meter(file, options, default_timezone=opening.timezone)
         for warning in data.warnings:
@@ -168,7 +161,7 @@ def correct(
                 file=file,
                 remedy="Settle it with the option in the warning, or give --accept-assumptions.",
             )
-        first = max(first, calendar.midnight(start.date())) if start else first
+        first = calendar.midnight(start.date()) if start else 0
         after = last + calendar.slot_seconds
         if end and end.date() < calendar.local(after).date():
             after = calendar.midnight(end.date() + timedelta(days=1))
@@ -184,6 +177,7 @@ def correct(
         "corrected": outcome.corrected,
         "unchanged": outcome.unchanged,
         "unsettled": outcome.unsettled,
+        "outside": outcome.outside,
         "import_kwh": outcome.import_wh / 1000,
         "export_kwh": outcome.export_wh / 1000,
         "amount": outcome.amount / MICRO,
@@ -194,8 +188,52 @@ def correct(
         print_json(summary)
         return
     lines = (
-        "Slots: {corrected:,} corrected, {unchanged:,} agreed already, {unsettled:,} not in the ledger.\n"
+        "Slots: {corrected:,} corrected, {unchanged:,} agreed already, {unsettled:,} not in the ledger, "
+        "{outside:,} outside the membership.\n"
         "Change for {member}: import {import_kwh:+,.3f} kWh, export {export_kwh:+,.3f} kWh, "
         "to pay {amount:+,.2f} {currency}."
     )
     print(lines.format(**summary) + ("\nThis was a dry run: the ledger is as it was." if dry_run else ""))
+
+
+@command.command()
+def reprice(
+    ledger: LedgerArgument,
+    start: Annotated[datetime, day_option("The first day.")],
+    end: Annotated[datetime, day_option("The last day, included.")],
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,
+    key_file: KeyFileOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Settle days again under the tariff that community.toml now gives them.
+
+    Example: feira ledger reprice ledger.db --start 2026-03-04 --end 2026-03-05 --dry-run
+    """
+    from coordinator.billing import BillingPeriod
+    from feira.pilot.repricing import reprice_days
+    from feira.treasury.audit import printable
+    from protocol.amounts import MICRO
+
+    with progress("Repricing") as advance:
+        period = BillingPeriod(start.date(), end.date())
+        outcome, currency = reprice_days(ledger, period, key_file=key_file, dry_run=dry_run, progress=advance)
+    amounts = {member: amount / MICRO for member, amount in sorted(outcome.amounts.items())}
+    if as_json:
+        counts = {"repriced": outcome.repriced, "unchanged": outcome.unchanged}
+        return print_json({"dry_run": dry_run, **counts, "amounts": amounts, "currency": currency})
+    print(f"Slots: {outcome.repriced:,} repriced, {outcome.unchanged:,} had this tariff already.")
+    for (was, now), slots in outcome.changes.most_common(5):
+        pairs = zip(("buy", "sell", "local_fee"), was, now, strict=True)
+        moves = ", ".join(
+            f"{name} {old / MICRO:g} becomes {new / MICRO:g}" for name, old, new in pairs if old != new
+        )
+        print(f"  In {slots:,}: {moves}")
+    if amounts:
+        rows = ([printable(member), f"{amount:+,.2f}"] for member, amount in amounts.items())
+        print_table(["Member", f"Change in what it pays, {currency}"], rows)
+    if dry_run:
+        print("This was a dry run: the ledger is as it was.")
+
+
+command.command()(postings.adjust)
+command.command()(postings.paid)

@@ -10,10 +10,11 @@ from typing import Any, Literal
 from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import HTMLResponse
 
-from coordinator.billing import Bill, BillingPeriod, Payment, make_bill
+from coordinator.billing import COMMUNITY, Bill, BillingPeriod, Payment, make_bill
 from coordinator.ledger import Books
 from feira.treasury.page import render_statements
 from feira.treasury.statements import summarise_bill, write_payments, write_statements
+from feira.treasury.terms import payment_terms
 from feira.web.gate import member_of
 from feira.web.page import language_of
 
@@ -23,7 +24,7 @@ def bills_router(ledger: Path) -> APIRouter:
 
     def bill_for(first: date, last: date) -> Bill:
         with Books(ledger) as books:
-            return make_bill(books, BillingPeriod(first, last))
+            return make_bill(books, BillingPeriod(first, last), payment_terms(ledger))
 
     @router.get("/api/v1/bills/{first}/{last}")
     def bill(first: date, last: date) -> dict[str, Any]:
@@ -51,7 +52,7 @@ def bills_router(ledger: Path) -> APIRouter:
         if statement is None:
             raise HTTPException(404, lang.text("You have no statement for this period."))
         # A transfer would tell of another member's balance, so the neighbours appear as one party.
-        due, others = statement.due.neighbours, lang.text("Neighbours")
+        due, others = statement.balance, COMMUNITY if bill.terms.treasurer else lang.text("Neighbours")
         payment = Payment(member, others, due) if due > 0 else Payment(others, member, -due)
         bill = replace(bill, statements=(statement,), payments=(payment,) if due else ())
         if file == "statement.html":

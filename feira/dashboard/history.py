@@ -9,7 +9,8 @@ from pathlib import Path
 from coordinator.billing import BillingPeriod, periods
 from coordinator.ledger import Audit, Books, LedgerError, verify
 from coordinator.market import Status
-from coordinator.settlement.slot import Entry, Terms, settle
+from coordinator.settlement.slot import Entry
+from coordinator.settlement.terms import Terms
 from protocol.calendar import DAY
 
 # A damaged ledger may hold anything, and the dashboard is where the operator must learn of it.
@@ -91,6 +92,6 @@ class History:
             if slot in self._past.last_day and slot not in changed:
                 slots[slot] = self._past.last_day[slot]
             elif (state := books.state(slot)).terms:
-                price = settle(state.terms, [], state.trades.values()).price
-                slots[slot] = PastSlot(state.terms, price, total, state.entries, len(state.readings))
+                price = state.settlement().price
+                slots[slot] = PastSlot(state.terms, price, total, state.entries, len(state.registers))
         return slots

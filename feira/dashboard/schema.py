@@ -9,7 +9,15 @@ from coordinator.attendance import Presence
 from coordinator.settlement.slot import Entry
 from protocol.amounts import MICRO
 
-Problem = Literal["market_stalled", "ledger_error", "audit_failed", "disk_low", "slots_overdue"]
+Problem = Literal[
+    "market_stalled",
+    "ledger_error",
+    "audit_failed",
+    "disk_low",
+    "slots_overdue",
+    "price_jump",
+    "ledger_restored",
+]
 
 
 class Community(BaseModel):

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from coordinator.market import Status
-from coordinator.settlement.slot import Entry, Terms, settle
+from coordinator.settlement.slot import Entry, settle
+from coordinator.settlement.terms import Terms
 from feira.dashboard import schema
 from feira.dashboard.history import History, Past, PastSlot
 from feira.dashboard.schema import Account
@@ -51,6 +52,8 @@ class Views:
             "audit_failed": ledger.audit and ledger.audit.fault,
             "disk_low": ledger.free_bytes is not None and ledger.free_bytes < LOW_DISK_BYTES,
             "slots_overdue": any(slot.overdue for slot in unsettled),
+            "price_jump": "price jump" in status.flags,
+            "ledger_restored": "ledger restored" in status.flags,
         }
         members = [
             schema.MemberRow(

@@ -1,32 +1,39 @@
 """The live charter: community.toml, its price file and the roster, put together."""
 
 import logging
+import math
 import time
-from bisect import bisect_left, bisect_right
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from coordinator.ledger import Books
+from coordinator.ledger.chronicle import Schedule, cut_to, tariff_at
+from coordinator.ledger.records import Tenure
+from coordinator.market import Dates
 from feira.files.market.rules import beside
 from feira.files.toml import toml_error
 from feira.pilot.files.operator import CommunityFolder, OperatorFile
 from feira.pilot.files.roster import Roster
 from feira.pilot.files.stored import read_stored, write_stored
-from protocol.calendar import DAY
+from protocol.calendar import DAY, Calendar
 from protocol.charter import Charter, Member, Rules
 from protocol.errors import InputError
 from protocol.model import Model
-from protocol.tariff import PriceSeries
 
 log = logging.getLogger(__name__)
 
+LAST_FILING_SECONDS = 900  # How long after its last slot a member stays in the charter, to file that one.
 PAST_DAYS = 2
 AHEAD_DAYS = 14  # Nodes that trade among themselves have prices for this long without a coordinator.
 
 
 class Settings(NamedTuple):
     file: OperatorFile
-    rules: Rules
+    rules: Rules  # With the first of the `tariffs`.
+    tariffs: Schedule
+
+    def rules_at(self, now: float) -> Rules:
+        return self.rules.model_copy(update={"tariff": tariff_at(self.tariffs, int(now))})
 
 
 class Announced(Model):
@@ -47,7 +54,9 @@ class SettingsReader:
     def read(self) -> Settings:
         folder = self._folder
         file = folder.read_settings()
-        self._prices = [beside(folder.settings, file.tariff.prices)] if file.tariff.prices else []
+        changes = file.tariff_tables(folder.settings)
+        tables = [file.tariff, *(table for _, table in changes)]
+        self._prices = [beside(folder.settings, table.prices) for table in tables if table.prices]
         if folder.ledger.exists():
             with Books(folder.ledger) as books:
                 opening = books.opening()
@@ -55,41 +64,57 @@ class SettingsReader:
                 if getattr(file, key) != (fixed := getattr(opening, key)):
                     cause = f"the ledger was opened with {key} = {fixed!r}, which cannot change"
                     raise toml_error(folder.settings, (key,), cause, "Put it back, or found a new community.")
-        return Settings(file, file.rules(folder.settings))
+        rules, calendar = file.rules(folder.settings), Calendar(file.timezone, file.slot_minutes)
+        later = [
+            (calendar.midnight(day), file.model_copy(update={"tariff": table}).rules(folder.settings).tariff)
+            for day, table in changes
+        ]
+        return Settings(file, rules, [(0, rules.tariff), *later])
 
 
-def compose(settings: Settings, roster: Roster, revision: int) -> Charter:
+def compose(settings: Settings, roster: Roster, revision: int, now: float) -> Charter:
+    seats = {
+        member: seat
+        for member, seat in roster.seats.items()
+        if seat.until is None or now < seat.until + LAST_FILING_SECONDS
+    }
     return Charter(
-        **dict(settings.rules),
+        **dict(settings.rules_at(now)),
         id=roster.community,
         revision=revision,
         coordinator_key=roster.coordinator.key,
         pace=settings.file.pace.pace(),
         members=tuple(
             Member(id=member, key=seat.node.key, connection_kw=seat.connection_kw)
-            for member, seat in roster.seats.items()
+            for member, seat in seats.items()
             if seat.node
         ),
-        links=settings.file.links(roster.joined),
+        links=settings.file.links([member for member in roster.joined if member in seats]),
     )
+
+
+def dates_of(settings: Settings, roster: Roster) -> Dates:
+    tenures = {
+        member: Tenure(name=seat.name, since=seat.since, until=seat.until)
+        for member, seat in roster.seats.items()
+        if seat.node
+    }
+    return Dates(settings.tariffs, tenures)
+
+
+def next_change(settings: Settings, roster: Roster, now: float) -> float:
+    """When the charter changes by itself."""
+    leavings = (seat.until + LAST_FILING_SECONDS for seat in roster.seats.values() if seat.until is not None)
+    moments = [*leavings, *(since for since, _ in settings.tariffs)]
+    return min((moment for moment in moments if moment > now), default=math.inf)
 
 
 def for_nodes(charter: Charter, now: float) -> Charter:
     """With only the prices near the present. The coordinator keeps them all, for readings that come late."""
-    series = charter.tariff.series
-    if series is None:
+    if charter.tariff.series is None:
         return charter
-    edges = series.edges
-    # Beyond either end a series repeats its nearest day, so that day must stay.
-    start = min(now, edges[-1]) - PAST_DAYS * DAY
-    end = max(now, edges[0]) + AHEAD_DAYS * DAY
-    first, last = max(bisect_right(edges, start) - 1, 0), min(bisect_left(edges, end), len(series.buy))
-    near = PriceSeries(
-        edges=edges[first : last + 1], buy=series.buy[first:last], sell=series.sell[first:last]
-    )
-    return charter.amended(
-        revision=charter.revision, tariff=charter.tariff.model_copy(update={"series": near})
-    )
+    near = cut_to(charter.tariff, now - PAST_DAYS * DAY, now + AHEAD_DAYS * DAY)
+    return charter.amended(revision=charter.revision, tariff=near)
 
 
 def next_revision(folder: CommunityFolder, last: int) -> int:

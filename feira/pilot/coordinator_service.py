@@ -6,17 +6,26 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from broker.clock import Clock
 from broker.link import Link
 from broker.mqtt import MqttLink
 from broker.shell import Shell
 from coordinator.ledger import Ledger, LedgerError
-from coordinator.market import Market
+from coordinator.market import Dates, Market
+from coordinator.notes import Notes
 from feira.dashboard.serve import serve_dashboard
 from feira.pilot import access, enrolment
-from feira.pilot.charters import SettingsReader, compose, for_nodes, next_revision, stale_prices
+from feira.pilot.charters import (
+    SettingsReader,
+    compose,
+    dates_of,
+    for_nodes,
+    next_change,
+    next_revision,
+    stale_prices,
+)
 from feira.pilot.files.keys import read_key
 from feira.pilot.files.operator import CommunityFolder
 from feira.pilot.files.roster import market_clock
@@ -24,6 +33,7 @@ from feira.pilot.links import dashboard_secret
 from feira.pilot.service import POLL_SECONDS, Watched, allowance, locked, until_one_ends, until_set_back
 from protocol import topics
 from protocol.calendar import DAY
+from protocol.charter import Charter
 from protocol.errors import Dropped, InputError
 from protocol.messages import Announcement
 
@@ -41,6 +51,7 @@ class CoordinatorService:
     # These exist while it runs.
     ledger: Ledger
     market: Market
+    _notes: Notes
     _shell: Shell
     _mqtt: MqttLink
     _link: Link
@@ -64,7 +75,7 @@ class CoordinatorService:
             raise InputError(
                 "this is not the community's key", file=folder.key, remedy="Restore it from a backup."
             )
-        self._revision, self._announced_at = 0, 0.0
+        self._revision, self._renew_at, self._dates = 0, math.inf, Dates()
         self._muted_at: dict[str, float] = {}
 
     async def run(self, ready: Callable[[], None] = lambda: None) -> None:
@@ -75,7 +86,11 @@ class CoordinatorService:
             address = access.operator_address(self.folder, file, role, self._signer)
             return MqttLink(address, subscriptions, must_connect=False)
 
-        with locked(self.folder.path, "coordinator"), self._open_ledger() as self.ledger:
+        with (
+            locked(self.folder.path, "coordinator"),
+            self._open_ledger() as self.ledger,
+            closing(Notes(community, self.folder.notes)) as self._notes,
+        ):
             async with (
                 link(access.COORDINATOR, topics.subscriptions(community, None)) as market_link,
                 link(access.REGISTRAR, [access.join_topic(community, None)]) as registrar,
@@ -96,20 +111,30 @@ class CoordinatorService:
                 file=folder.ledger,
                 remedy="Restore it from a backup, as docs/books.md describes.",
             )
-        return Ledger.create(folder.ledger, compose(self.settings.value, roster, 0), self._signer)
+        return Ledger.create(folder.ledger, self._compose(0), self._signer)
 
     def _open_market(self) -> None:
-        self.market = Market(compose(self.settings.value, self.roster.value, 0), self._signer, self.ledger)
+        now, dates = self.clock.now(), dates_of(self.settings.value, self.roster.value)
+        self.market = Market(
+            self._compose(0), self._signer, self.ledger, now=now, dates=dates, notes=self._notes
+        )
         self._shell = Shell(self.market, self._link, self.clock)
         self._announce()
 
+    def _compose(self, revision: int) -> Charter:
+        return compose(self.settings.value, self.roster.value, revision, self.clock.now())
+
     def _announce(self) -> None:
         now, self._revision = self.clock.now(), next_revision(self.folder, self._revision)
-        charter = compose(self.settings.value, self.roster.value, self._revision)
-        self.market.amend(charter)
+        settings, roster = self.settings.value, self.roster.value
+        charter, dates = compose(settings, roster, self._revision, now), dates_of(settings, roster)
+        self.market.amend(charter, now, dates)
         self._shell.messages_per_minute = allowance(charter)
         self._shell.send([Announcement(charter=for_nodes(charter, now))])
-        self._announced_at = now
+        self._dates = dates
+        self._renew_at = min(
+            next_change(settings, roster, now), now + DAY if charter.tariff.series else math.inf
+        )
         if warning := stale_prices(charter, now):
             log.warning("%s", warning)
 
@@ -125,15 +150,15 @@ class CoordinatorService:
             self._mute_flooders()
             if any([await self.roster.refresh(), await self.settings.refresh()]):
                 charter = self.market.charter
-                changed = compose(self.settings.value, self.roster.value, charter.revision) != charter
-            moved_on = self.market.charter.tariff.series and self.clock.now() > self._announced_at + DAY
-            if (changed or moved_on) and time.monotonic() >= retry_at:
+                dates = dates_of(self.settings.value, self.roster.value)
+                changed = self._compose(charter.revision) != charter or dates != self._dates
+            if (changed or self.clock.now() >= self._renew_at) and time.monotonic() >= retry_at:
                 try:
                     self._announce()
                     changed = False
                     log.info("announced the charter, with %d members", len(self.market.charter.members))
                 except LedgerError as error:
-                    log.error("a change of members must wait: %s", error)
+                    log.error("a change of members or terms must wait: %s", error)
                     retry_at = time.monotonic() + 10
 
     def _mute_flooders(self) -> None:
@@ -158,7 +183,8 @@ class CoordinatorService:
             assert isinstance(payload, bytes)
             try:
                 with suppress(Dropped):
-                    log.info("%s has joined", enrolment.admit(self.folder, self.roster.value, payload))
+                    slot = self.market.charter.calendar.slot_at(self.clock.now())
+                    log.info("%s has joined", enrolment.admit(self.folder, self.roster.value, payload, slot))
             except (OSError, InputError) as error:
                 log.error("cannot admit a member: %s", error)
             await asyncio.sleep(0.01)  # The market goes first, however many requests there are.
@@ -171,6 +197,7 @@ class CoordinatorService:
             pulse = {"version": 1, "now": status.now}
             report = pulse | {
                 "ledger_error": status.ledger_error,
+                "flags": status.flags,
                 "members": {
                     member: {"presence": each.presence, "flags": each.flags}
                     for member, each in status.members.items()

@@ -103,14 +103,15 @@ async def examine_community(folder: CommunityFolder, seconds: float) -> list[Fin
     roster, file = folder.read_roster(), None
     now = market_clock(roster.rehearsal).now()
     with _checking("settings", findings):
-        file, rules = SettingsReader(folder).read()
+        settings = SettingsReader(folder).read()
+        file, rules = settings.file, settings.rules_at(now)
         findings.append(Finding("settings", True, f"{folder.settings} is valid"))
         if warning := stale_prices(rules, now):
             findings.append(Finding("prices", False, warning, "Add the coming days' prices to the file."))
         if strangers := sorted({end for link in file.link for end in link.between} - roster.seats.keys()):
             detail = f"a link names {', '.join(strangers)}, and is ignored"
             findings.append(Finding("links", True, detail, "Use the ids of feira enroll --list."))
-    private = [folder.key, folder.roster, folder.dashboard_secret, folder.ledger]
+    private = [folder.key, folder.roster, folder.dashboard_secret, folder.ledger, folder.notes]
     private += [folder.broker / name for name in ("ca.key", "server.key", "passwords")]
     findings += [_secrets(private), _disk(folder.path)]
     with _checking("certificates", findings):
@@ -238,6 +239,16 @@ def _market(report: dict[str, Any], muted: set[str]) -> list[Finding]:
     if report["ledger_error"]:
         detail = f"stopped: {report['ledger_error']}"
         findings.append(Finding("settlement", False, detail, "Nodes keep their readings meanwhile."))
+    if "price jump" in report.get("flags", ()):
+        remedy = "If it was mistyped, mend community.toml, and then the books with feira ledger reprice."
+        findings.append(
+            Finding("tariff", False, "a price has jumped about tenfold or more within the last day", remedy)
+        )
+    if "ledger restored" in report.get("flags", ()):
+        remedy = "Enter again what was closed, corrected or paid after that backup."
+        findings.append(
+            Finding("ledger", True, "it was restored, and nodes are filing again what it lost", remedy)
+        )
     for member, status in report["members"].items():
         subject, flags = f"member {member}", [*status["flags"], *(["muted"] if member in muted else [])]
         if flags:

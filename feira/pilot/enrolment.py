@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from datetime import date, timedelta
 from typing import Literal, Self
 
 from pydantic import ConfigDict, ValidationError
@@ -12,7 +13,7 @@ from feira.pilot.files.operator import CommunityFolder
 from feira.pilot.files.roster import Pass, Roster, Seat
 from feira.pilot.files.stored import write_stored
 from feira.pilot.service import locked
-from protocol.calendar import DAY
+from protocol.calendar import DAY, Calendar
 from protocol.errors import Dropped, InputError
 from protocol.model import Model, Name
 from protocol.signing import Signature, Signer, statement, verifies
@@ -54,8 +55,13 @@ def invite(
     connection_kw: float | None = None,
     days: float = INVITATION_DAYS,
     replace_key: bool = False,
+    name: str | None = None,
 ) -> Invitation:
     """It takes the place of any earlier one. A key that is being replaced works until the new one is in."""
+    from coordinator.ledger.records import COMMUNITY
+
+    if member == COMMUNITY:
+        raise InputError(f"on bills, {COMMUNITY} is the community's own account", remedy="Choose another id.")
     table, invited, until = folder.read_settings().broker, Signer.generate(), int(time.time() + days * DAY)
 
     def change(seat: Seat | None) -> Seat:
@@ -65,11 +71,10 @@ def invite(
             raise InputError(
                 f"{member} has joined already", remedy="For a new node or key, add --replace-key."
             )
-        return Seat(
-            connection_kw=connection_kw or (seat.connection_kw if seat else CONNECTION_KW),
-            node=seat.node if seat else None,
-            invitation=pass_of(invited),
-            invited_until=until,
+        seat = seat or Seat(connection_kw=CONNECTION_KW)
+        changes = {"connection_kw": connection_kw or seat.connection_kw, "name": name or seat.name}
+        return seat.model_copy(
+            update=changes | {"invitation": pass_of(invited), "invited_until": until, "muted_until": 0.0}
         )
 
     roster = folder.read_roster()
@@ -86,8 +91,8 @@ def invite(
     return Invitation(membership=membership, seed=invited.seed.hex(), expires=until)
 
 
-def admit(folder: CommunityFolder, roster: Roster, payload: bytes) -> str:
-    """Uses up an invitation, and returns its member. Raises `Dropped` for any other request."""
+def admit(folder: CommunityFolder, roster: Roster, payload: bytes, slot: int | None = None) -> str:
+    """Uses up an invitation in a `slot`, and returns its member. Raises `Dropped` for any other request."""
     try:
         request = JoinRequest.model_validate_json(payload[:MAX_REQUEST_BYTES])
     except ValidationError:
@@ -103,7 +108,8 @@ def admit(folder: CommunityFolder, roster: Roster, payload: bytes) -> str:
             and verifies(request.node.key, text, request.by_node)
         ):
             raise Dropped("forged")
-        return Seat(connection_kw=seat.connection_kw, node=request.node)
+        changes = {"node": request.node, "invitation": None, "invited_until": 0.0, "muted_until": 0.0}
+        return seat.model_copy(update=changes | {"since": seat.since if seat.node else slot})
 
     _update(folder, request.member, change)
     return request.member
@@ -119,13 +125,50 @@ def set_connection(folder: CommunityFolder, member: str, connection_kw: float) -
     )
 
 
+def set_name(folder: CommunityFolder, member: str, name: str) -> None:
+    _update(folder, member, lambda seat: _known(seat, member).model_copy(update={"name": name}))
+
+
+def set_last_day(folder: CommunityFolder, member: str, day: date | None) -> None:
+    """It may be past, or to come. None takes it back."""
+    file = folder.read_settings()
+    calendar = Calendar(file.timezone, file.slot_minutes)
+    if day and not 2000 <= day.year <= 2200:
+        raise InputError(f"the last day cannot be {day}", remedy="Check the year.")
+    until = calendar.midnight(day + timedelta(1)) if day else None
+
+    def change(seat: Seat | None) -> Seat:
+        seat = _known(seat, member)
+        if seat.node is None:
+            raise InputError(f"{member} has not joined", remedy="To take its invitation back, use --remove.")
+        since = seat.since or _first_slot(folder, member)
+        if until is not None and until <= since:
+            raise InputError(
+                f"{member} joined on {calendar.local(since).date()}, after {day}", remedy="Check the day."
+            )
+        return seat.model_copy(update={"until": until})
+
+    _update(folder, member, change)
+
+
+def _first_slot(folder: CommunityFolder, member: str) -> int:
+    """For a member who joined before the roster kept that."""
+    from coordinator.ledger import Books
+
+    with Books(folder.ledger) as books:
+        held, span = books.tenures().get(member), books.span()
+    return (held[-1].since if held else None) or (span[0] if span else 0)
+
+
 def mute(folder: CommunityFolder, member: str) -> None:
     """Has the broker discard what the member sends, for a while. Its node keeps its readings meanwhile."""
     until = time.time() + MUTE_SECONDS
     _update(folder, member, lambda seat: seat and seat.model_copy(update={"muted_until": until}))
 
 
-def state_of(seat: Seat, now: float) -> str:
+def state_of(seat: Seat, now: float, market_now: float = 0.0) -> str:
+    if seat.until is not None and market_now >= seat.until:
+        return "left"
     if seat.node is None:
         return "invited" if seat.open_invitation(now) else "expired"
     return "muted" if now < seat.muted_until else "replacing key" if seat.open_invitation(now) else "joined"

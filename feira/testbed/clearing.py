@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from coordinator.negotiation import Negotiation, contracts
-from coordinator.settlement.slot import Terms, settle
+from coordinator.settlement.slot import settle
+from coordinator.settlement.terms import Terms
 from feira.testbed.house import House
 from feira.testbed.journal import Journal
 from feira.testbed.opening import Spread, Task, open_world

@@ -37,7 +37,7 @@ def _read_receipts(state: Path) -> list[Receipt]:
         raise InputError("this is not a file", file=state, remedy="Give the node's state file, or a copy.")
     try:
         with closing(Store(state, read_only=True)) as store:
-            return store.receipts()
+            return store.receipts() + store.recalled()
     except (sqlite3.Error, ValidationError):
         raise InputError("the node's receipts are damaged", file=state) from None
 
@@ -55,6 +55,8 @@ def summarise_audit(audit: Audit) -> dict[str, Any]:
         "records": audit.records,
         "slots": audit.slots,
         "receipts": audit.receipts,
+        "losses": audit.losses,
+        "receipts_lost": audit.receipts_lost,
         "fault": audit.fault,
         "record": audit.record,
         "slot": audit.slot,

@@ -2,7 +2,9 @@
 
 from collections import defaultdict
 
-from coordinator.billing import Bill, Payment
+from coordinator.billing import COMMUNITY, Bill, Payment
+from feira.treasury import wording
+from feira.web.language import get_language
 from feira.web.page import render_file
 from protocol.errors import InputError
 
@@ -16,6 +18,8 @@ def render_statements(bill: Bill, language: str = "en", member: str | None = Non
     for payment in bill.payments:
         payments[payment.payer].append(payment)
         payments[payment.payee].append(payment)
+    lang = get_language(language)
+    names = {statement.member: statement.name or statement.member for statement in bill.statements}
     return render_file(
         "statement.html",
         language,
@@ -23,5 +27,8 @@ def render_statements(bill: Bill, language: str = "en", member: str | None = Non
         bill=bill,
         statements=statements,
         payments=payments,
+        names=names | {COMMUNITY: bill.terms.treasurer or lang.text("The community's account")},
+        doubts=wording.doubts(lang),
+        causes=wording.causes(lang),
         overview=member is None,
     )

@@ -2,11 +2,13 @@
 
 import hashlib
 import re
+from datetime import date
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 from coordinator.billing import Bill, Statement
+from coordinator.billing.doubts import ESTIMATED, IMPLAUSIBLE
 from feira.files.output import write_csv
 from feira.files.text import plain
 
@@ -15,11 +17,16 @@ STATEMENT_COLUMNS = (
     "neighbours", "fee", "utility", "corrections", "total",
     "due_neighbours", "due_fee", "due_utility", "utility_only", "saving",
 )  # fmt: skip
+# In a table they come last of all, so that no column of the first release has moved.
+ACCOUNT_COLUMNS = (
+    "name", "last_day", "slots_due", "slots_estimated", "slots_implausible",
+    "brought_forward", "paid", "adjustments", "balance",
+)  # fmt: skip
 
 
 def summarise_bill(bill: Bill) -> dict[str, Any]:
     def for_json(row: dict[str, Any]) -> dict[str, Any]:
-        return {name: float(value) if isinstance(value, Decimal) else value for name, value in row.items()}
+        return {name: _plain(value) for name, value in row.items()}
 
     return {
         "community": bill.opening.name,
@@ -27,19 +34,35 @@ def summarise_bill(bill: Bill) -> dict[str, Any]:
         "slots": bill.slots,
         "record": bill.record,
         "hash": bill.hash,
-        "statements": [for_json(_row(statement)) for statement in bill.statements],
+        "treasurer": bill.terms.treasurer,
+        "due": bill.terms.due and bill.terms.due.isoformat(),
+        "doubts": [for_json(doubt._asdict()) for doubt in bill.doubts],
+        "statements": [
+            for_json(_row(statement) | _account(statement))
+            | {
+                "lines": {
+                    name: for_json({"kwh": line.wh / 1000, "price": line.price, "amount": line.amount})
+                    for name, line in statement.lines._asdict().items()
+                },
+                "reasons": [for_json(reason._asdict()) for reason in statement.reasons],
+            }
+            for statement in bill.statements
+        ],
         "payments": [for_json(vars(payment)) for payment in bill.payments],
     }
 
 
 def write_statements(bill: Bill, path: Path, member: str | None = None) -> None:
     """CSV with a row for each member, or for `member` alone."""
-    rows = [list(_row(s).values()) for s in bill.statements if member in (None, s.member)]
-    _write(bill, path, STATEMENT_COLUMNS, rows)
+    about = _marks(bill)
+    rows = [_row(s) | about | _account(s) for s in bill.statements if member in (None, s.member)]
+    write_csv(path, [*STATEMENT_COLUMNS, *about, *ACCOUNT_COLUMNS], (list(row.values()) for row in rows))
 
 
 def write_payments(bill: Bill, path: Path) -> None:
-    _write(bill, path, ("payer", "payee", "amount"), [[p.payer, p.payee, p.amount] for p in bill.payments])
+    about = _marks(bill)
+    rows = ([payment.payer, payment.payee, payment.amount, *about.values()] for payment in bill.payments)
+    write_csv(path, ["payer", "payee", "amount", *about], rows)
 
 
 def file_stem(member: str) -> str:
@@ -50,11 +73,21 @@ def file_stem(member: str) -> str:
     return f"statement-{readable}.{hashlib.sha256(member.encode()).hexdigest()[:8]}"
 
 
-def _write(bill: Bill, path: Path, header: tuple[str, ...], rows: list[list[Any]]) -> None:
-    # On every row, so that no extract of a shadow bill can be taken for a payable one.
-    about = _about(bill)
-    marks = [str(value).lower() if isinstance(value, bool) else value for value in about.values()]
-    write_csv(path, [*header, *about], (row + marks for row in rows))
+def _plain(value: Any) -> Any:
+    return (
+        float(value)
+        if isinstance(value, Decimal)
+        else value.isoformat()
+        if isinstance(value, date)
+        else value
+    )
+
+
+def _marks(bill: Bill) -> dict[str, Any]:
+    """On every row, so that no extract of a shadow bill can be taken for a payable one."""
+    return {
+        name: str(value).lower() if isinstance(value, bool) else value for name, value in _about(bill).items()
+    }
 
 
 def _about(bill: Bill) -> dict[str, Any]:
@@ -76,3 +109,12 @@ def _row(statement: Statement) -> dict[str, Any]:
         due.neighbours, due.fee, due.utility, due.utility_only, statement.saving,
     )  # fmt: skip
     return dict(zip(STATEMENT_COLUMNS, values, strict=True))
+
+
+def _account(statement: Statement) -> dict[str, Any]:
+    covered, account = statement.coverage, statement.account
+    values = (
+        statement.name, statement.last_day, covered.due, len(covered.slots[ESTIMATED]), len(covered.slots[IMPLAUSIBLE]),
+        account.brought_forward, account.paid, account.adjusted, statement.balance,
+    )  # fmt: skip
+    return dict(zip(ACCOUNT_COLUMNS, values, strict=True))

@@ -27,6 +27,7 @@ class Metered:
     export_wh: int
     load_kwh: float | None  # None where the slot was not observed well enough to learn from.
     pv_kwh: float | None
+    estimated: bool = False  # The registers were not read near the slot's ends.
 
 
 # Power in kW by device, as each one's `setpoint` means it. A device that is left out runs by itself.

@@ -104,9 +104,14 @@ class LiveHome:
         return self._tally.net_kwh(slot)
 
     def finished(self, now: float) -> list[Metered]:
+        estimated = self._tally.estimated
         return [
             Metered(
-                slot, imported, exported, *self._usage.load_and_pv_kwh(slot, (imported - exported) / 1000)
+                slot,
+                imported,
+                exported,
+                *self._usage.load_and_pv_kwh(slot, (imported - exported) / 1000),
+                estimated=slot in estimated,
             )
             for slot, imported, exported in self._tally.finished(now)
         ]

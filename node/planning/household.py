@@ -23,6 +23,7 @@ class Household:
         self.forecaster: Forecaster = MeanForecaster(self.history)
         self.plan: Plan | None = None
         self.price: Vector | None = None  # The local price that the market last gave, over the horizon.
+        self.doubted: frozenset[str] = frozenset()  # Partners that the coordinator does not believe.
         self._devices = equipment.devices
         self._solvers: Solvers = {}
         self._planned_slot = 0
@@ -38,7 +39,7 @@ class Household:
             self.plan = None
             return None
         slot, calendar = beat[0], self.charter.calendar
-        outlook = self._outlook(beat, present, ahead)
+        outlook = self.outlook(beat, present, ahead)
         earlier: dict[str, Vector] = {}
         if self.plan is not None and len(self.plan.base) == len(outlook.hours) and slot >= self._planned_slot:
             moved = (slot - self._planned_slot) // calendar.slot_seconds
@@ -82,7 +83,7 @@ class Household:
         )
         self.home.steer(setpoints, now, expires)
 
-    def _outlook(self, beat: Beat, present: Present, ahead: bool) -> Outlook:
+    def outlook(self, beat: Beat, present: Present, ahead: bool) -> Outlook:
         charter, slot = self.charter, beat[0]
         slot_hours = charter.calendar.slot_hours
         start, end = charter.beat_span(*beat)

@@ -50,9 +50,8 @@ class PeerTrader(Trader):
         messages = self.tick(now) if self.wake_at <= now else []
         charter, preferences = self.household.charter, self._preferences
         linked = charter.partners.get(self.member, {})
-        wanted = set(linked if preferences.partners is None else preferences.partners) - set(
-            preferences.avoid
-        )
+        wanted = set(linked if preferences.partners is None else preferences.partners)
+        wanted -= {*preferences.avoid, *self.household.doubted}
         partners = {name: row for row, name in enumerate(sorted(wanted & linked.keys()))}
         plan = self.household.replan(beat, now) if partners else None
         links = self._carried_over(beat, partners, np.array([linked[name] for name in partners]))

@@ -3,15 +3,25 @@
 import ipaddress
 import re
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, StrictBool, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    ConfigDict,
+    Field,
+    StrictBool,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
-from feira.files.market.rules import RulesFile
-from feira.files.toml import read_toml
+from feira.files.market.rules import RulesFile, TariffTable
+from feira.files.toml import read_toml, toml_error
 from feira.pilot.files.roster import Roster
 from feira.pilot.files.stored import read_stored
+from feira.treasury.terms import BillingTable
 from node.hardware.wiring.settings import checked_url
 from protocol.charter import Pace, TradeLink
 from protocol.errors import InputError
@@ -82,7 +92,17 @@ class PaceTable(Model):
         return Pace(**self.model_dump(exclude_none=True))
 
 
+class TariffChange(Model):
+    """From its first day on, its other keys replace those of [tariff], and of earlier changes."""
+
+    model_config = ConfigDict(extra="allow")
+
+    since: date
+
+
 class OperatorFile(RulesFile):
+    tariff_change: tuple[TariffChange, ...] = ()
+    billing: BillingTable = BillingTable()
     broker: BrokerTable = BrokerTable()
     dashboard: DashboardTable = DashboardTable()
     pace: PaceTable = PaceTable()
@@ -111,6 +131,31 @@ class OperatorFile(RulesFile):
         if 2 * pace.auction_lead_seconds >= slot:
             raise ValueError("pace.auction_lead_seconds must be less than half a slot")
         return self
+
+    def tariff_tables(self, path: Path) -> list[tuple[date, TariffTable]]:
+        """The whole tariff from each change on, in order."""
+        tables: dict[date, TariffTable] = {}
+        keys = self.tariff.model_dump(exclude_unset=True, by_alias=True)
+        for index, change in sorted(enumerate(self.tariff_change), key=lambda pair: pair[1].since):
+            place = "tariff_change", index
+            if change.since in tables or not 2000 <= change.since.year <= 2200:
+                cause = f"a change of tariff cannot start on {change.since}"
+                raise toml_error(path, (*place, "since"), cause, "Check the year, and give each its own day.")
+            keys |= {
+                name: None if value == "" else value for name, value in (change.model_extra or {}).items()
+            }
+            try:
+                tables[change.since] = TariffTable.model_validate(keys)
+            except ValidationError as error:
+                fault = error.errors()[0]
+                cause = ": ".join(
+                    [f"the tariff from {change.since}", *map(str, fault["loc"][:1]), fault["msg"]]
+                )
+                remedy = f"A change takes the keys of [tariff]: {', '.join(TariffTable.model_fields)}."
+                raise toml_error(
+                    path, (*place, *fault["loc"][:1]), cause.replace("Value error, ", ""), remedy
+                ) from None
+        return list(tables.items())
 
     def links(self, members: list[str]) -> tuple[TradeLink, ...]:
         """Between those who have joined. A link may name a member who has yet to, or has left."""
@@ -151,6 +196,10 @@ class CommunityFolder:
     @property
     def ledger(self) -> Path:
         return self.path / "ledger.db"
+
+    @property
+    def notes(self) -> Path:
+        return self.path / "notes.db"
 
     @property
     def announced(self) -> Path:
@@ -211,6 +260,15 @@ local_fee = 0.0  # The network's charge on a kWh bought from a neighbour.
 # from = "18:00"
 # to = "21:00"
 # buy = {file.tariff.buy!r}
+
+# [[tariff_change]]  # New prices, from a day on.
+# since = 2027-01-01
+# buy = {file.tariff.buy!r}
+
+# [billing]
+# treasurer = "The street's association"  # Without one, members pay each other.
+# due_days = 14
+# instructions = "Pay by bank transfer, and quote your id."
 
 # [grid]  # The shared transformer.
 # import_limit_kw = 60

@@ -37,7 +37,7 @@ class Pass(Model):
 class Seat(Model):
     """A member has an `invitation` before it joins, a `node` after, and both while its key is replaced.
 
-    Times here are the computer's own, even in a rehearsal.
+    `since` and `until` bound its slots. The other times are the computer's own, even in a rehearsal.
     """
 
     connection_kw: PositiveSize
@@ -45,13 +45,16 @@ class Seat(Model):
     invitation: Pass | None = None
     invited_until: float = 0.0
     muted_until: float = 0.0
+    name: Name | None = None
+    since: int | None = None
+    until: int | None = None
 
     def open_invitation(self, now: float) -> Pass | None:
         return self.invitation if now < self.invited_until else None
 
 
 class Roster(Model):
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     community: Name
     coordinator: Pass
     rehearsal: Rehearsal | None = None
@@ -59,7 +62,7 @@ class Roster(Model):
 
     def seating(self, member: str, seat: Seat | None) -> "Roster":
         seats = {name: each for name, each in (self.seats | {member: seat}).items() if each}
-        return self.model_copy(update={"seats": dict(sorted(seats.items()))})
+        return self.model_copy(update={"format": 2, "seats": dict(sorted(seats.items()))})
 
     @property
     def joined(self) -> list[str]:

@@ -23,7 +23,7 @@ def read_stored(path: Path, model: type[Stored]) -> Stored:
     data = read_bytes(path, MAX_BYTES)
     try:
         content = json.loads(data)
-        if content["format"] == model.model_fields["format"].default:
+        if content["format"] <= model.model_fields["format"].default:
             return model.model_validate(content)
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError("the file is damaged", file=path, remedy="Restore it from a backup.") from None

@@ -2,10 +2,10 @@
 
 Each sample's gain on the registers, or its power where there are none, is spread evenly over the time since
 the last count. While a register is in doubt, energy is held back. A slot is handed over once, when the meter
-has been read after its end.
+has been read after its end. Slots that share a long gap are marked as estimates.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -21,6 +21,7 @@ from protocol.errors import InputError
 DOUBT_SECONDS = 600.0  # How long slots wait to learn whether an odd reading was a glitch.
 POWER_WINDOW_SECONDS = 60.0  # Power is worked out from the registers over at least this long.
 BRIDGE_SECONDS = 900.0  # Without registers, a gap of up to a slot and this much is estimated.
+MEASURED_SECONDS = 900.0  # Registers read this far apart still say in which slot the energy flowed.
 LONGEST_GAP_SECONDS = 400 * 86_400.0  # Anything longer is a clock being set, not an outage.
 
 
@@ -36,6 +37,7 @@ class Counted:
     held: tuple[int, int] = (0, 0)  # Counted, and waiting for a register in doubt.
     slots: dict[int, tuple[int, int]] = field(default_factory=dict)  # Not yet handed over.
     carry: tuple[int, int] = (0, 0)  # What rounding earlier slots to whole Wh left over.
+    estimated: list[int] = field(default_factory=list)  # Of `slots`.
 
 
 _STORED = TypeAdapter(Counted)
@@ -77,7 +79,14 @@ class Tally:
 
     def snapshot(self) -> dict[str, Any]:
         snapshot: dict[str, Any] = _STORED.dump_python(self._counted, mode="json")
+        if not snapshot["estimated"]:
+            del snapshot["estimated"]
         return snapshot
+
+    @property
+    def estimated(self) -> frozenset[int]:
+        """Of the slots that are yet to be handed over."""
+        return frozenset(self._counted.estimated)
 
     def add(self, sample: Sample) -> None:
         power = sample.power_kw
@@ -132,6 +141,7 @@ class Tally:
             import_wh, export_wh = (imported + 500) // 1000, (exported + 500) // 1000
             counted.carry = imported - 1000 * import_wh, exported - 1000 * export_wh
             done.append((slot, import_wh, export_wh))
+        counted.estimated = [slot for slot in counted.estimated if slot in counted.slots]
         return done
 
     def _count(self, sample: Sample) -> None:
@@ -208,8 +218,11 @@ class Tally:
                 )
             )
             if not bridged:  # Better no reading than an invented one.
+                self._mark(self._calendar.slot_at(moment) for moment in (since, at))
                 counted.counted_until = at
                 return
+            if gap > self._calendar.slot_seconds / 4:
+                self._mark(slot for slot, _ in overlaps(self._calendar, since, at))
             before = (before + power) / 2
         self._spread(_directed(round(before * gap / 3600 * MWH_PER_KWH)), at)
 
@@ -229,12 +242,22 @@ class Tally:
         spans = list(overlaps(self._calendar, since, until))
         if not spans and any(energies):
             spans = [(self._calendar.slot_at(until), 1.0)]
+        if (
+            len(spans) > 1
+            and any(energies)
+            and until - since > max(MEASURED_SECONDS, self._meter.stale_seconds)
+        ):
+            # A slot at either end is still measured if little of it lies in the gap.
+            self._mark(slot for slot, seconds in spans if seconds > self._calendar.slot_seconds / 20)
         left, seconds_left = energies, sum(seconds for _, seconds in spans)
         for slot, seconds in spans:
             part = 1.0 if slot == spans[-1][0] else seconds / seconds_left
             share = round(left[0] * part), round(left[1] * part)
             counted.slots[slot] = _plus(counted.slots.get(slot, (0, 0)), share)
             left, seconds_left = (left[0] - share[0], left[1] - share[1]), seconds_left - seconds
+
+    def _mark(self, slots: Iterable[int]) -> None:
+        self._counted.estimated = sorted({*self._counted.estimated, *slots})
 
 
 def _plus(a: tuple[int, int], b: tuple[int, int]) -> tuple[int, int]:

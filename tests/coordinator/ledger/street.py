@@ -3,7 +3,7 @@
 from datetime import date
 
 from coordinator.ledger import Ledger
-from coordinator.settlement.slot import Terms
+from coordinator.settlement.terms import Terms
 from feira.pilot.files.keys import write_key
 from protocol.charter import Charter
 from protocol.evidence import Reading

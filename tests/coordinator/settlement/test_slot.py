@@ -1,7 +1,8 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from coordinator.settlement.slot import Terms, settle
+from coordinator.settlement.slot import settle
+from coordinator.settlement.terms import Terms
 from protocol.evidence import Reading, Trade
 
 NAMES = list("abcdef")

@@ -22,7 +22,7 @@ def rows(path):
 
 def test_verify_prints_the_key_checks_receipts_and_names_a_faulty_slot(street, run_feira, tmp_path):
     slot, store = street.slot(march(1), 18), Store(tmp_path / "node.db")
-    store.keep_receipt(street.receipt(slot, "ana"), clears_filing=True)
+    store.keep_receipt(street.receipt(slot, "ana"), clears=None)
     sound = run_feira("ledger", "verify", street.path, "--receipts", tmp_path / "node.db")
     assert sound.returncode == 0
     assert street.signer.public_key in sound.stdout and "48 slots, 52 records, 1 receipts" in sound.stdout

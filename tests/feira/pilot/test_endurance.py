@@ -200,9 +200,7 @@ def test_a_node_holds_no_more_after_a_month_and_writes_twice_a_slot(pair):
 def test_old_history_and_receipts_are_pruned_and_savings_outlast_them(pair):
     pair.run(3)
     old = pair.store.receipts()[0]
-    pair.store.keep_receipt(
-        old.model_copy(update={"record": 99, "amount": old.amount - 7}), clears_filing=False
-    )
+    pair.store.keep_receipt(old.model_copy(update={"record": 99, "amount": old.amount - 7}), clears=None)
     assert pair.store.savings() == 7
     pair.clock.time += 401 * 24 * HOUR
     pair.run(3)

@@ -38,7 +38,8 @@ def test_nodes_are_told_few_prices_and_the_same_ones(tmp_path, day):
     folder = new_folder(tmp_path)
     write_prices(folder, START, 60, lambda hour: round(0.1 + hour / 10_000, 4))
     edit(folder.settings, "buy = 0.3  # What", 'prices = "prices.csv"  # What')
-    charter, now = compose(SettingsReader(folder).read(), folder.read_roster(), 7), START + day * DAY
+    now = START + day * DAY
+    charter = compose(SettingsReader(folder).read(), folder.read_roster(), 7, now)
     near = for_nodes(charter, now)
     assert len(near.tariff.series.buy) <= 16 * 24 and near.revision == 7
     assert [side.tolist() for side in near.prices.over(now - DAY, 96 * 14)] == [

@@ -1,25 +1,13 @@
-"""Members' statements for a period of whole local days, and who pays whom.
-
-    with Books(path) as books:
-        bill = make_bill(books, periods(books)[-1])
-
-A closed period is billed from the records before its closing, so its statements never change. What the
-ledger learns about it later is a correction on the first period that is still open.
-"""
+"""Billing periods: whole local days, which close in order, and are shadow or payable."""
 
 from calendar import monthrange
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from datetime import date, timedelta
-from decimal import Decimal
 
 from babel.numbers import get_currency_precision
 
-from coordinator.ledger import Books, Ledger, Opening
-from coordinator.ledger.books import FOREVER
+from coordinator.ledger import Books, Ledger
 from coordinator.ledger.records import Closing, Netting
-from coordinator.settlement.slot import Entry
-from protocol.amounts import MICRO, round_together
 from protocol.calendar import Calendar
 from protocol.errors import InputError
 
@@ -48,67 +36,15 @@ class BillingPeriod:
 
 
 @dataclass(frozen=True)
-class Charges:
-    """In the currency's smallest coin, and positive when the member pays."""
+class PaymentTerms:
+    """How and when bills are paid. Closing a period makes them part of it."""
 
-    neighbours: Decimal
-    fee: Decimal
-    utility: Decimal
-    utility_only: Decimal  # What the utility alone would have charged.
-
-    @property
-    def total(self) -> Decimal:
-        return self.neighbours + self.fee + self.utility
+    treasurer: str | None = None
+    due: date | None = None
+    instructions: str | None = None
 
 
-@dataclass(frozen=True)
-class Statement:
-    """`entry` is the ledger's exact sum for the period, and `corrections` belong to closed periods."""
-
-    member: str
-    entry: Entry
-    slots_read: int
-    charges: Charges
-    corrections: Charges
-
-    @property
-    def due(self) -> Charges:
-        ours, earlier = self.charges, self.corrections
-        return Charges(
-            ours.neighbours + earlier.neighbours,
-            ours.fee + earlier.fee,
-            ours.utility + earlier.utility,
-            ours.utility_only + earlier.utility_only,
-        )
-
-    @property
-    def saving(self) -> Decimal:
-        return self.due.utility_only - self.due.total
-
-
-@dataclass(frozen=True)
-class Payment:
-    payer: str
-    payee: str
-    amount: Decimal
-
-
-@dataclass(frozen=True)
-class Bill:
-    """`record` and `hash` name the closing record, or while the period is open, the newest."""
-
-    opening: Opening
-    period: BillingPeriod
-    closed: bool
-    payable: bool
-    slots: int
-    record: int
-    hash: str
-    statements: tuple[Statement, ...]
-    payments: tuple[Payment, ...]
-
-
-class _Timeline:
+class Timeline:
     """Where a ledger's billing stands, in local days."""
 
     def __init__(self, books: Books) -> None:
@@ -118,6 +54,11 @@ class _Timeline:
         self.closed_to = max((period.last for period in self.closed), default=None)
         self.span, since = books.span(), books.netted_since()
         self.netted_from = None if since is None else self.day(since)
+
+    @property
+    def digits(self) -> int:
+        """Of the currency's smallest coin."""
+        return int(min(6, get_currency_precision(self.opening.currency)))
 
     def day(self, slot: int) -> date:
         # A slot's end, since where clocks shift by half an hour, a day's first slot may start before it.
@@ -164,7 +105,7 @@ class _Timeline:
 def periods(books: Books) -> list[BillingPeriod]:
     """Those that are closed, and then the open days month by month."""
     with books.snapshot():
-        timeline = _Timeline(books)
+        timeline = Timeline(books)
     found = list(timeline.closed)
     if timeline.span:
         day = timeline.first_open_day()
@@ -179,7 +120,7 @@ def choose_period(
 ) -> BillingPeriod:
     """By default, from the first open day to the last that is settled: wholly, if `whole_days`."""
     with books.snapshot():
-        timeline = _Timeline(books)
+        timeline = Timeline(books)
     for closed in timeline.closed:
         if (first, last) in ((closed.first, None), (None, closed.last)):
             return closed
@@ -190,48 +131,10 @@ def choose_period(
     return timeline.before_netting(first, max(first, last))
 
 
-def make_bill(books: Books, period: BillingPeriod) -> Bill:
-    with books.snapshot():
-        timeline = _Timeline(books)
-        start, end = timeline.slots(period)
-        closing = timeline.closed.get(period)
-        payable = timeline.closings[closing].payable if closing else timeline.is_payable(period)
-        before = closing or FOREVER
-        entries, read = books.totals(start, end, before=before), books.slots_read(start, end, before=before)
-        corrections: dict[str, Entry] = {}
-        for record, earlier in timeline.closings.items():
-            if earlier.end == start:
-                # What was never payable does not become so by being corrected.
-                oldest = (books.netted_since(before=before) or 0) if payable else 0
-                corrections = books.totals(oldest, start, after=record, before=before)
-        basis = (books.record(closing) if closing else None) or books.head()
-
-    members = sorted({*entries, *corrections})
-    digits = min(6, get_currency_precision(timeline.opening.currency))
-    ours, earlier_ones = (_in_coins(part, members, digits) for part in (entries, corrections))
-    statements = tuple(
-        Statement(
-            member, entries.get(member, Entry()), read.get(member, 0), ours[member], earlier_ones[member]
-        )
-        for member in members
-    )
-    return Bill(
-        opening=timeline.opening,
-        period=period,
-        closed=closing is not None,
-        payable=payable,
-        slots=(end - start) // timeline.calendar.slot_seconds,
-        record=basis.record,
-        hash=basis.hash,
-        statements=statements,
-        payments=who_pays_whom({statement.member: statement.due.neighbours for statement in statements}),
-    )
-
-
-def close_period(ledger: Ledger, period: BillingPeriod) -> None:
+def close_period(ledger: Ledger, period: BillingPeriod, terms: PaymentTerms | None = None) -> None:
     """Closing a period twice changes nothing."""
     with ledger.transaction():
-        timeline = _Timeline(ledger)
+        timeline = Timeline(ledger)
         if period in timeline.closed:
             return
         payable, first_open = timeline.is_payable(period), timeline.first_open_day()
@@ -246,13 +149,18 @@ def close_period(ledger: Ledger, period: BillingPeriod) -> None:
                 remedy=f"Wait, or end the period no later than {timeline.last_whole_day()}.",
             )
         start, end = timeline.slots(period)
-        ledger.append("close", None, Closing(start=start, end=end, payable=payable).model_dump_json())
+        treasurer, due, instructions = astuple(terms or PaymentTerms())
+        ledger.note(
+            Closing(
+                start=start, end=end, payable=payable, treasurer=treasurer, due=due, instructions=instructions
+            )
+        )
 
 
 def confirm_netting(ledger: Ledger, since: date) -> None:
     """Makes bills payable from that day. The day can be moved until a payable period is closed."""
     with ledger.transaction():
-        timeline = _Timeline(ledger)
+        timeline = Timeline(ledger)
         if since == timeline.netted_from:
             return
         if any(closing.payable for closing in timeline.closings.values()):
@@ -263,37 +171,4 @@ def confirm_netting(ledger: Ledger, since: date) -> None:
                 remedy=f"Choose {timeline.first_open_day()} or later.",
             )
         start, _ = timeline.slots(BillingPeriod(since, since))
-        ledger.append("netting", None, Netting(since=start).model_dump_json())
-
-
-def who_pays_whom(balances: Mapping[str, Decimal]) -> tuple[Payment, ...]:
-    """Clears balances that sum to zero, largest first, in fewer transfers than there are members."""
-    left = dict(balances)
-    ranked = sorted(left, key=lambda member: (abs(left[member]), member))
-    payers, payees = [m for m in ranked if left[m] > 0], [m for m in ranked if left[m] < 0]
-    payments = []
-    while payers and payees:
-        payer, payee = payers[-1], payees[-1]
-        amount = min(left[payer], -left[payee])
-        payments.append(Payment(payer, payee, amount))
-        left[payer] -= amount
-        left[payee] += amount
-        for queue in (payers, payees):
-            if not left[queue[-1]]:
-                queue.pop()
-    return tuple(payments)
-
-
-def _in_coins(entries: Mapping[str, Entry], members: list[str], digits: int) -> dict[str, Charges]:
-    """Neighbours still sum to zero, totals go to the nearest coin, and the utility takes the dust."""
-    coin = MICRO // 10**digits
-    exact = {member: entries.get(member, Entry()) for member in members}
-    local = round_together({member: entry.local for member, entry in exact.items()}, coin)
-    charges = {}
-    for member, entry in exact.items():
-        total, fee, alone = (
-            (micro + coin // 2) // coin for micro in (entry.amount, entry.fee, entry.utility_only)
-        )
-        coins = local[member], fee, total - local[member] - fee, alone
-        charges[member] = Charges(*(Decimal(count).scaleb(-digits) for count in coins))
-    return charges
+        ledger.note(Netting(since=start))

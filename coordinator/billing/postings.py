@@ -1,0 +1,166 @@
+"""Entering adjustments, and payments that were made. feira moves no money: these are the treasurer's signed word."""
+
+from collections import Counter
+from collections.abc import Sequence
+from datetime import date
+from decimal import Decimal
+
+from coordinator.billing.accounts import Payment
+from coordinator.billing.bill import make_bill
+from coordinator.billing.charges import to_coins
+from coordinator.billing.timeline import BillingPeriod, Timeline
+from coordinator.ledger import Ledger
+from coordinator.ledger.records import COMMUNITY, Adjustment, Remittance
+from protocol.amounts import MICRO, apportion
+from protocol.errors import InputError
+
+MAX_AMOUNT = 10**11
+AGAIN = "If that is meant, give it another {}. To undo one, enter the amount with a minus sign."
+
+
+def adjust(
+    ledger: Ledger,
+    members: Sequence[str],
+    amount: Decimal,
+    reason: str,
+    *,
+    split: bool = False,
+    payee: str | None = None,
+    day: date | None = None,
+) -> tuple[date, dict[str, Decimal]]:
+    """Charges each of `members`, or with `split` all of them together. None named means all of that day.
+
+    By default it is entered on the first day that is not closed. Returns the day, and what each is charged.
+    """
+    with ledger.transaction():
+        timeline = Timeline(ledger)
+        first_open = timeline.first_open_day()
+        day = day or first_open
+        if day < first_open:
+            raise InputError(
+                f"{day} is closed, or before the first slot", remedy=f"Choose {first_open} or later."
+            )
+        start, end = timeline.slots(BillingPeriod(day, day))
+        _check_known(ledger, [*members, payee])
+        if COMMUNITY in members:
+            raise InputError("the community cannot charge itself", remedy="Give a member a negative amount.")
+        payee = None if payee == COMMUNITY else payee
+        members = sorted(set(members)) or [
+            member
+            for member, tenures in sorted(ledger.tenures().items())
+            if any((each.since or 0) < end and (each.until is None or each.until > start) for each in tenures)
+        ]
+        if not members or members == [payee]:
+            raise InputError(f"there is nobody to charge on {day}", remedy="Name a member, or another day.")
+        coin, micro = MICRO // 10**timeline.digits, _micro(amount, timeline)
+        amounts = dict.fromkeys(members, micro)
+        if split:
+            shares = apportion(abs(micro) // coin, dict.fromkeys(members, 1))
+            amounts = {member: coins * coin * (1 if micro > 0 else -1) for member, coins in shares.items()}
+        adjustment = Adjustment(day=start, reason=reason, amounts=amounts, payee=payee)
+        undoing = adjustment.model_copy(
+            update={"amounts": {member: -owed for member, owed in amounts.items()}}
+        )
+        earlier = list(ledger.bodies(Adjustment).values())
+        if earlier.count(adjustment) > earlier.count(undoing):
+            raise InputError("this adjustment is in the ledger already", remedy=AGAIN.format("--reason"))
+        ledger.note(adjustment)
+    return day, {member: to_coins(micro, timeline.digits) for member, micro in amounts.items()}
+
+
+def record_payments(
+    ledger: Ledger,
+    day: date,
+    *,
+    payer: str | None = None,
+    payee: str | None = None,
+    amount: Decimal | None = None,
+    but: Sequence[str] = (),
+    period: BillingPeriod | None = None,
+    note: str = "",
+) -> tuple[BillingPeriod, list[Payment]]:
+    """On a final bill, by default the last. Without an `amount`, they are whatever it asked for and is unpaid."""
+    with ledger.transaction():
+        timeline = Timeline(ledger)
+        payable = {
+            closed: record for closed, record in timeline.closed.items() if timeline.closings[record].payable
+        }
+        period = period or max(payable, key=payable.__getitem__, default=None)
+        if period not in payable:
+            raise InputError(
+                "no payable bill is final" + (f" for {period}" if period else " yet"),
+                remedy="Payments are recorded on a bill that was closed with feira bill --close, and is no shadow bill.",
+            )
+        _check_known(ledger, [payer, payee, *but])
+        closing, earlier = payable[period], ledger.bodies(Remittance)
+        asked = [
+            payment
+            for payment in make_bill(ledger, period).payments
+            if payer in (None, payment.payer)
+            and payee in (None, payment.payee)
+            and not {payment.payer, payment.payee} & set(but)
+        ]
+        if amount is None:
+            made = _unpaid(asked, [one for record, one in earlier.items() if record > closing], timeline)
+        else:
+            made = [
+                Payment(*_parties(payer, payee, asked), to_coins(_micro(amount, timeline), timeline.digits))
+            ]
+        for payment in made:
+            remittance = Remittance(
+                closing=closing,
+                payer=None if payment.payer == COMMUNITY else payment.payer,
+                payee=None if payment.payee == COMMUNITY else payment.payee,
+                amount=int(payment.amount * MICRO),
+                day=timeline.slots(BillingPeriod(day, day))[0],
+                note=note,
+            )
+            undoing, known = remittance.model_copy(update={"amount": -remittance.amount}), [*earlier.values()]
+            if amount is not None and known.count(remittance) > known.count(undoing):
+                raise InputError("this payment is in the ledger already", remedy=AGAIN.format("--note"))
+            ledger.note(remittance)
+    return period, made
+
+
+def _unpaid(asked: list[Payment], since: list[Remittance], timeline: Timeline) -> list[Payment]:
+    """Whatever was paid since a bill was closed counts against it, even if it was entered on a later one."""
+    paid = Counter[tuple[str, str]]()
+    for one in since:
+        paid[one.payer or COMMUNITY, one.payee or COMMUNITY] += one.amount
+    left = (
+        Payment(p.payer, p.payee, p.amount - to_coins(paid[p.payer, p.payee], timeline.digits)) for p in asked
+    )
+    return [payment for payment in left if payment.amount > 0]
+
+
+def _parties(payer: str | None, payee: str | None, asked: list[Payment]) -> tuple[str, str]:
+    if payer == payee:
+        raise InputError(
+            "a payment needs a payer or a payee, who differ", remedy="Give --from, --to, or both."
+        )
+    if payer and payee:
+        return payer, payee
+    if len(asked) == 1:
+        return asked[0].payer, asked[0].payee
+    others = [payment.payee if payer else payment.payer for payment in asked]
+    raise InputError(
+        f"the bill names {' and '.join(others) or 'nobody'} as the other side of {payer or payee}'s payments",
+        remedy=f'Give both --from and --to. The community\'s own account is "{COMMUNITY}".',
+    )
+
+
+def _check_known(ledger: Ledger, members: Sequence[str | None]) -> None:
+    known = ledger.member_keys()
+    for member in members:
+        if member not in (None, COMMUNITY, *known):
+            raise InputError(
+                f"{member!r} has never been a member", remedy="Use an id from feira enroll --list."
+            )
+
+
+def _micro(amount: Decimal, timeline: Timeline) -> int:
+    # Even zeros count as decimals, since 1.200 may have been meant as a thousand and two hundred.
+    if not 0 < abs(amount) < MAX_AMOUNT or -int(amount.as_tuple().exponent) > timeline.digits:
+        remedy = f"Give one that is not zero, with at most {timeline.digits} decimals."
+        raise InputError(f"{amount} is not an amount in {timeline.opening.currency}", remedy=remedy)
+    return int(amount * MICRO)

@@ -1,0 +1,123 @@
+"""What of a filing may be booked. A signature shows who sent it, and no more.
+
+A reading counts only within its member's time, and is marked if it is an estimate, was timed by a wrong clock,
+or passes the connection. A trade counts only between partners of a slot under p2p. Once a slot is settled,
+a node can change it only a little, and only for a while.
+"""
+
+import math
+from collections import Counter
+
+from coordinator.attendance import Attendance
+from coordinator.ledger.chronicle import Chronicle
+from coordinator.ledger.records import Tenure
+from coordinator.ledger.slots import Evidence, SlotState
+from protocol.calendar import DAY
+from protocol.charter import Charter
+from protocol.errors import Dropped
+from protocol.evidence import Trade
+from protocol.messages import Filing
+from protocol.signing import verifies
+
+CONNECTION_MARGIN = 1.05
+CLOCK_GRACES = 20  # A clock is wrong if it is out by this many times the wait for readings: 20 minutes.
+AMENDING_SECONDS = (
+    2 * DAY
+)  # From a slot's settlement: how long it takes trades, and changes to what was measured.
+MOST_READINGS = 4  # From one node for one slot.
+REVISIONS_A_DAY = 200  # From one node, over all slots.
+
+
+class Intake:
+    def __init__(self, charter: Charter, chronicle: Chronicle, attendance: Attendance) -> None:
+        self.charter, self._chronicle, self._flag = charter, chronicle, attendance.flag
+        self.tenures: dict[str, list[Tenure]] = {}
+        self._day, self._revised = 0, Counter[str]()
+
+    def is_member(self, member: str, slot: int) -> bool:
+        return any(tenure.covers(slot) for tenure in self.tenures.get(member, ()))
+
+    def reading(self, filing: Filing, booked: SlotState, now: float) -> Evidence | None:
+        charter, reading, member, slot = self.charter, filing.reading, filing.member, filing.slot
+        if reading is None:
+            return None
+        if (reading.member, reading.slot, reading.source) != (member, slot, "meter"):
+            raise Dropped("malformed")
+        if not verifies(charter.roster[member].key, reading.text(charter.id), reading.signature or ""):
+            raise Dropped("forged")
+        evidence = Evidence(reading, "estimated" if filing.estimated else "measured")
+        if (
+            filing.sent_at is not None
+            and abs(filing.sent_at - now) > CLOCK_GRACES * charter.pace.grace_seconds
+        ):
+            self._flag(member, "wrong clock", now, slot)
+            if filing.revision <= 1000 * (
+                filing.sent_at + 1
+            ):  # Otherwise it was made before the clock fell back.
+                evidence = Evidence(reading, "estimated")
+        if max(reading.import_wh, reading.export_wh) > self._most_wh(member):
+            self._flag(member, "reading beyond its connection", now)
+            evidence = Evidence(reading, "implausible")
+        held = booked.filed.get(member)
+        if held is None or evidence.rank <= held.rank:
+            return evidence
+        if booked.filings[member] >= MOST_READINGS or (held.quality == "measured" and _is_past(booked, now)):
+            self._flag(member, "revision refused", now, slot)
+            return None
+        self._count_revision(member, slot, now)
+        return evidence
+
+    def trades(self, filing: Filing, booked: SlotState, known: set[Trade], now: float) -> list[Trade]:
+        """A trade with someone who has since left or changed key is lost; the reading still counts."""
+        new = []
+        for trade in filing.trades:
+            held = booked.trades.get(trade.pair)
+            if (trade in known and filing.member in trade.pair) or (held and held.rank <= trade.rank):
+                continue
+            if not self._is_signed(trade, filing):
+                self._flag(filing.member, "unverifiable trade", now)
+            elif _is_past(booked, now) or not self._is_possible(trade):
+                self._flag(filing.member, "trade refused", now, filing.slot)
+            else:
+                new.append(trade)
+        if new and filing.member in booked.filed:
+            self._count_revision(filing.member, filing.slot, now)
+        return new
+
+    def _count_revision(self, member: str, slot: int, now: float) -> None:
+        if self._day != now // DAY:
+            self._day, self._revised = int(now // DAY), Counter()
+        if self._revised[member] >= REVISIONS_A_DAY:
+            self._flag(member, "too many revisions", now, slot)
+            raise Dropped("busy")
+        self._revised[member] += 1
+
+    def _most_wh(self, member: str) -> float:
+        limit_kw = self.charter.roster[member].connection_kw or math.inf
+        return CONNECTION_MARGIN * limit_kw * self.charter.calendar.slot_hours * 1000
+
+    def _is_signed(self, trade: Trade, filing: Filing) -> bool:
+        roster, text = self.charter.roster, trade.text(self.charter.id)
+        return (
+            trade.slot == filing.slot
+            and trade.seller != trade.buyer
+            and filing.member in trade.pair
+            and all(
+                m in roster and verifies(roster[m].key, text, trade.signature_of(m) or "") for m in trade.pair
+            )
+        )
+
+    def _is_possible(self, trade: Trade) -> bool:
+        # Nodes take up a charter at once, which the books do from the next slot.
+        slots = trade.slot, trade.slot + self.charter.calendar.slot_seconds
+        linked = any(trade.pair in self._chronicle.links(slot) for slot in slots)
+        return linked and all(
+            self.is_member(m, trade.slot) and trade.energy_wh <= self._most_wh(m) for m in trade.pair
+        )
+
+
+def _is_past(booked: SlotState, now: float) -> bool:
+    """A slot that does not say when it was settled was so at its end, or by the utility's file."""
+    if booked.latest is None or booked.latest.slot is None:
+        return False
+    return now - (booked.settled_at or booked.latest.slot) > AMENDING_SECONDS

@@ -1,0 +1,176 @@
+"""Where a slot stands after its records so far. The writer, the readers and the audit all go through this."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from coordinator.ledger.records import (
+    Quality,
+    Record,
+    Register,
+    Row,
+    Rows,
+    SlotBody,
+    reading_of,
+    trade_of,
+)
+from coordinator.settlement.price import talked_price
+from coordinator.settlement.slot import Entry, Metering, Settlement, settle
+from coordinator.settlement.terms import Terms
+from protocol.evidence import Reading, Trade
+
+REGISTERS: tuple[Register, Register] = "import", "export"
+POOLED = ("measured", "utility")
+
+
+class Evidence(NamedTuple):
+    """A reading, and what is known of it. The utility may have given `only` one register."""
+
+    reading: Reading
+    quality: Quality = "measured"
+    only: Register | None = None
+
+    @classmethod
+    def of(cls, reading: "Reading | Evidence") -> "Evidence":
+        if isinstance(reading, Evidence):
+            return reading
+        return cls(reading, "utility" if reading.source == "utility" else "measured")
+
+    @property
+    def rank(self) -> tuple[bool, bool, int]:
+        """For each register, the highest counts. An estimate never displaces what was measured."""
+        return self.quality == "utility", self.quality in POOLED, self.reading.revision
+
+    def wh(self, register: Register) -> int:
+        return self.reading.import_wh if register == "import" else self.reading.export_wh
+
+
+def evidence_in(slot: int, body: SlotBody, rows: Rows) -> list[Evidence]:
+    found = [Evidence.of(reading_of(slot, row)) for row in rows.readings]
+    if not (body.qualities or body.only):
+        return found
+    return [
+        Evidence(reading, body.qualities.get(reading.member, quality), body.only.get(reading.member))
+        for reading, quality, _ in found
+    ]
+
+
+@dataclass
+class SlotState:
+    terms: Terms | None = None  # Set by the first settlement. In a slot of format 1 they have no price.
+    settled_at: int | None = None
+    filed: dict[str, Evidence] = field(default_factory=dict)  # The best from each member's node.
+    filings: dict[str, int] = field(default_factory=dict)  # How many of them were booked.
+    registers: dict[str, dict[Register, Evidence]] = field(default_factory=dict)  # The best from anywhere.
+    late: set[str] = field(default_factory=set)
+    absent: tuple[str, ...] = ()
+    trades: dict[tuple[str, str], Trade] = field(default_factory=dict)
+    entries: dict[str, Entry] = field(default_factory=dict)
+    latest: Record | None = None  # Of kind `slot`.
+
+    def replay(self, record: Record, rows: Rows) -> None:
+        assert record.slot is not None
+        body = SlotBody.model_validate_json(record.body)
+        if record.kind == "slot" and body.price is not None:
+            self.freeze()
+        self.admit(evidence_in(record.slot, body, rows), [trade_of(record.slot, row) for row in rows.trades])
+        if record.kind == "slot":
+            self.settled_at = self.settled_at if self.terms else body.at
+            self.terms, self.absent, self.latest = body.terms, body.absent, record
+        for member, *change in rows.entries:
+            earlier = self.entries.get(member, Entry())
+            self.entries[member] = Entry(*(a + b for a, b in zip(earlier, change, strict=True)))
+
+    def freeze(self) -> None:
+        """Before a slot of format 1 is continued, its price is fixed where it stands."""
+        if self.terms and self.terms.price is None:
+            self.terms = self._with_talked_price(self.terms)
+
+    def admit(
+        self, evidence: Iterable[Evidence], trades: Iterable[Trade]
+    ) -> tuple[list[Evidence], list[Trade]]:
+        """Take in those that outrank what is held, and return them in their rows' order."""
+        new_evidence = {each.reading.member: each for each in evidence if self._take(each)}
+        new_trades = {}
+        for trade in trades:
+            if trade.pair not in self.trades or trade.rank < self.trades[trade.pair].rank:
+                self.trades[trade.pair] = new_trades[trade.pair] = trade
+        return (
+            [new_evidence[member] for member in sorted(new_evidence)],
+            sorted(new_trades.values(), key=lambda trade: (trade.seller, trade.buyer)),
+        )
+
+    def meterings(self) -> list[Metering]:
+        """An estimate is billed at the utility's tariff. What is implausible is no energy at all."""
+        found = []
+        for member, held in self.registers.items():
+            counted, pooled = [0, 0], [0, 0]
+            for index, register in enumerate(REGISTERS):
+                if (each := held.get(register)) and each.quality != "implausible":
+                    counted[index] = each.wh(register)
+                    pooled[index] = counted[index] * (each.quality in POOLED)
+            if member not in self.absent and any(each.quality != "implausible" for each in held.values()):
+                found.append(
+                    Metering(member, counted[0], counted[1], pooled[0], pooled[1], member in self.late)
+                )
+        return found
+
+    def settlement(self, terms: Terms | None = None) -> Settlement:
+        """On all that is held, under the slot's terms; or under other `terms`, which may ask for a price."""
+        if terms is None:
+            assert self.terms
+            terms = self.terms if self.terms.price is not None else self._with_talked_price(self.terms)
+        trades = [trade for trade in self.trades.values() if not set(trade.pair) & set(self.absent)]
+        return settle(terms, self.meterings(), trades)
+
+    def adopt(self, terms: Terms) -> None:
+        """Terms without a price get the one that the slot's evidence gives, for good."""
+        if terms.price is None:
+            terms = terms.model_copy(update={"price": self.settlement(terms).price})
+        self.terms = terms
+
+    def reprice(self, buy: int, sell: int, fee: int) -> bool:
+        """Whether that is another tariff than the slot has."""
+        self.freeze()
+        if self.terms is None or (self.terms.buy, self.terms.sell, self.terms.fee) == (buy, sell, fee):
+            return False
+        self.adopt(self.terms.repriced(buy, sell, fee))
+        return True
+
+    def resettle(self) -> tuple[Settlement, list[Row]]:
+        """Returns the settlement, and the entries that lead to it from the last one."""
+        settlement = self.settlement()
+        rows: list[Row] = []
+        entries = dict.fromkeys(self.entries, Entry()) | settlement.entries
+        for member, entry in sorted(entries.items()):
+            if member not in self.entries:
+                rows.append((member, *entry))
+            elif entry != self.entries[member]:
+                rows.append(
+                    (member, *(new - old for new, old in zip(entry, self.entries[member], strict=True)))
+                )
+        self.entries = entries
+        return Settlement(settlement.price, entries, settlement.paid_trades), rows
+
+    def _take(self, evidence: Evidence) -> bool:
+        member, from_node = evidence.reading.member, evidence.quality != "utility"
+        if from_node:
+            # It is kept even where the utility's outranks it, so that the node's word stays on record.
+            if member in self.filed and evidence.rank <= self.filed[member].rank:
+                return False
+            self.filed[member], self.filings[member] = evidence, self.filings.get(member, 0) + 1
+        held, taken = self.registers.setdefault(member, {}), from_node
+        registers: Sequence[Register] = [evidence.only] if evidence.only else REGISTERS
+        for register in registers:
+            before = held.get(register)
+            if before is None or evidence.rank > before.rank:
+                held[register], taken = evidence, True
+                # The utility's correction of a reading that had its part in the price is not late.
+                unpriced = from_node or before is None or before.quality not in POOLED
+                if unpriced and self.terms and self.terms.price is not None:
+                    self.late.add(member)
+        return taken
+
+    def _with_talked_price(self, terms: Terms) -> Terms:
+        price = talked_price(terms, [(trade.energy_wh, trade.price) for trade in self.trades.values()])
+        return terms.model_copy(update={"price": price})

@@ -1,0 +1,60 @@
+"""Mending a mistyped tariff in a live community's books."""
+
+from contextlib import closing
+from pathlib import Path
+
+from coordinator.billing import BillingPeriod
+from coordinator.billing.timeline import Timeline
+from coordinator.ledger import Books
+from coordinator.ledger.corrections import Progress, Repricing, reprice, tariffs_between
+from coordinator.notes import Notes
+from feira.pilot.charters import SettingsReader
+from feira.pilot.files.ledger import open_to_append
+from feira.pilot.files.operator import CommunityFolder
+from feira.pilot.files.roster import market_clock
+from protocol.errors import InputError
+
+
+def reprice_days(
+    ledger: Path, period: BillingPeriod, *, key_file: Path | None, dry_run: bool, progress: Progress
+) -> tuple[Repricing, str]:
+    """Returns the currency too. Slots that have yet to begin are the running coordinator's to price."""
+    folder = CommunityFolder(ledger.parent)
+    with Books(ledger) if dry_run else open_to_append(ledger, key_file) as books:
+        if not folder.settings.is_file():
+            raise InputError(
+                "the tariff comes from community.toml, and none is beside the ledger", file=ledger
+            )
+        schedule = SettingsReader(folder).read().tariffs
+        now = market_clock(folder.read_roster().rehearsal if folder.roster.is_file() else None).now()
+        with books.snapshot():
+            timeline = Timeline(books)
+            joined = [each.since for held in books.tenures().values() for each in held if each.since]
+        (start, end), (first, last), calendar = timeline.slots(period), timeline.settled(), timeline.calendar
+        start = max(start, min([first, *joined]))
+        end = min(end, max(last, calendar.slot_at(now)) + calendar.slot_seconds)
+        if start >= end:
+            days = f"{timeline.day(first)} to {timeline.day(last)}"
+            raise InputError(
+                f"the ledger has nothing in {period}", file=ledger, remedy=f"It runs from {days}."
+            )
+        tariffs = tariffs_between(schedule, start, end, now)
+        for dated in tariffs:
+            series, until = dated.tariff.series, min(dated.until or end, last + calendar.slot_seconds)
+            if (
+                series
+                and dated.since < until
+                and not series.covers(dated.since, until)
+                and dated.tariff.buy is None
+            ):
+                raise InputError(
+                    f"the price file does not cover all of {period}",
+                    file=folder.settings,
+                    remedy="Add those prices, or choose other days.",
+                )
+        outcome = reprice(books, tariffs, progress)
+        if folder.notes.exists():
+            with closing(Notes(timeline.opening.community, folder.notes)) as notes:
+                for dated in outcome.recorded:
+                    notes.keep_dated(dated)
+    return outcome, timeline.opening.currency

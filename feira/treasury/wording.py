@@ -1,0 +1,43 @@
+"""The books' short names for doubts and corrections, as people are told them."""
+
+from feira.web.language import Language
+
+
+def doubts(lang: Language) -> dict[str, tuple[str, str]]:
+    """By kind: what is the matter, and what the treasurer can do."""
+    _ = lang.text
+    correct, ask = _("Take the utility's readings."), _("Ask the member to run feira doctor.")
+    talk = _("Talk to the member. No amount needs mending.")
+    return {
+        "missing": (_("No reading"), correct),
+        "estimated": (_("Estimated, so billed at the utility's tariff"), correct),
+        "implausible": (_("More than the connection can carry, so left out"), correct),
+        "node disagrees with the utility": (_("The node's readings were not the utility's"), ask),
+        "price out of line": (
+            _("The tariff is far from the usual"),
+            _("If it was mistyped, mend it and reprice."),
+        ),
+        "ledger restored": (
+            _("The ledger was restored from a backup"),
+            _("Enter again what was closed, corrected or paid after that backup."),
+        ),
+        "meter belies its word": (_("What it told the market was not what its meter showed"), talk),
+        "wrong clock": (_("The node's clock was wrong"), ask),
+        "reading from before joining": (_("Refused: readings from before joining"), ask),
+        "reading from after leaving": (_("Refused: readings from after leaving"), _("Check the last day.")),
+        "reading too old": (_("Refused: readings more than 400 days old"), ask),
+        "revision refused": (_("Refused: changes to settled readings"), correct),
+        "too many revisions": (_("Held up: too many changes to settled readings"), correct),
+        "trade refused": (_("Refused: a trade that was late or impossible"), talk),
+    }
+
+
+def causes(lang: Language) -> dict[str, str]:
+    _ = lang.text
+    return {
+        "own reading": _("Your node's reading came late, or changed"),
+        "utility's reading": _("The utility's reading of your meter"),
+        "neighbour's reading": _("A neighbour's reading came late, or changed"),
+        "repriced": _("The tariff was corrected"),
+        "membership": _("A member's last day was corrected"),
+    }
