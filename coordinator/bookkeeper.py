@@ -2,8 +2,8 @@
 
 A slot opens with its first filing, and closes into the ledger when every member has filed or its deadline
 comes. A later filing opens it again, as a correction. Open slots are not stored: nodes send them again.
-A filing shows its node's newest receipt. If the ledger lacks that record it was restored from a backup, and the
-node is told from where to file again. Until it has understood, nothing of it is booked.
+A filing shows its node's newest receipt. If the ledger lacks that record it was restored from a backup, and
+the node is told from where to file again. Until it has understood, nothing of it is booked.
 """
 
 import logging
@@ -144,10 +144,9 @@ class Bookkeeper:
         ledger, charter = self._ledger, self.charter
         if (record := ledger.record(proof.record)) and record.hash == proof.hash:
             return None
-        if not verifies(
-            charter.coordinator_key, record_text(charter.id, proof.record, proof.hash), proof.signature
-        ):
-            raise Dropped("forged")
+        text = record_text(charter.id, proof.record, proof.hash)
+        if not verifies(charter.coordinator_key, text, proof.signature):
+            return None  # It proves nothing, and must not hold up the reading.
         loss = next(
             (one for one in ledger.bodies(Loss).values() if (one.member, one.hash) == (member, proof.hash)),
             None,

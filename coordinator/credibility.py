@@ -1,11 +1,11 @@
 """Holds what each member told the market against the reading that it signs afterwards.
 
-The price already denies a liar its gain. But a false word also sends others' batteries to work for nothing, so
-a member is flagged, and left out of the market's plans for a day, if
+The price already denies a liar its gain. But a false word also sends others' batteries to work for nothing,
+so a member is flagged, and left out of the market's plans for a day, if
 
 - it spoke of far more energy than its meter has lately shown in any slot; or
-- its word on the present slot keeps missing in one direction, which an honest one, made with the meter in view,
-  does not. Forecasts do, for days, so words on later slots and orders only face the first test.
+- its word on the present slot keeps missing in one direction, which an honest one, made with the meter in
+  view, does not. Forecasts do, for days, so words on later slots and orders only face the first test.
 
 One that talks on while its readings stay away is not flagged, but is left out until they come.
 """

@@ -1,8 +1,8 @@
 """What of a filing may be booked. A signature shows who sent it, and no more.
 
-A reading counts only within its member's time, and is marked if it is an estimate, was timed by a wrong clock,
-or passes the connection. A trade counts only between partners of a slot under p2p. Once a slot is settled,
-a node can change it only a little, and only for a while.
+A reading counts only within its member's time, and is marked if it is an estimate, was timed by a wrong
+clock, or passes the connection. A trade counts only between partners of a slot under p2p. Once a slot is
+settled, a node can change it only a little, and only for a while.
 """
 
 import math
@@ -21,9 +21,8 @@ from protocol.signing import verifies
 
 CONNECTION_MARGIN = 1.05
 CLOCK_GRACES = 20  # A clock is wrong if it is out by this many times the wait for readings: 20 minutes.
-AMENDING_SECONDS = (
-    2 * DAY
-)  # From a slot's settlement: how long it takes trades, and changes to what was measured.
+# From a slot's settlement: how long it takes trades, and changes to what was measured.
+AMENDING_SECONDS = 2 * DAY
 MOST_READINGS = 4  # From one node for one slot.
 REVISIONS_A_DAY = 200  # From one node, over all slots.
 

@@ -1,8 +1,8 @@
 """What the coordinator must not forget between settlements, in a small file beside the ledger.
 
-It has what was said about each recent slot, which changes too often to be signed, and a copy of the dated terms.
-Being a file of its own, it outlasts a ledger that is put back from a backup, whose lost slots then settle as they
-did before. Nothing depends on it: without it, prices come from the meters.
+It has what was said about each recent slot, which changes too often to be signed, and a copy of the dated
+terms. Being a file of its own, it outlasts a ledger that is put back from a backup, whose lost slots then
+settle as they did before. Nothing depends on it: without it, prices come from the meters.
 """
 
 import logging
@@ -20,7 +20,8 @@ KEPT_DAYS = 62  # Two monthly backups.
 SCHEMA = """
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = NORMAL;
-CREATE TABLE IF NOT EXISTS talk (community TEXT, slot INTEGER, body TEXT NOT NULL, PRIMARY KEY (community, slot));
+CREATE TABLE IF NOT EXISTS talk (
+    community TEXT, slot INTEGER, body TEXT NOT NULL, PRIMARY KEY (community, slot));
 CREATE TABLE IF NOT EXISTS dated (community TEXT NOT NULL, kind TEXT NOT NULL, body TEXT NOT NULL);
 """
 

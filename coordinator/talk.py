@@ -39,9 +39,7 @@ class Word(NamedTuple):
 @dataclass
 class SlotTalk:
     negotiated: bool = False  # Otherwise the words are those of orders.
-    prices: list[tuple[int, float]] = field(
-        default_factory=list
-    )  # From when each negotiation's was in force.
+    prices: list[tuple[int, float]] = field(default_factory=list)  # Each negotiation's start and price.
     words: dict[str, Word] = field(default_factory=dict)
     foretold: dict[str, float] = field(default_factory=dict)  # The mean of what was said in earlier slots.
     trades: list[Trade] = field(default_factory=list)  # That the coordinator made.
@@ -62,9 +60,8 @@ class Talk:
         self._notes, self._step = notes, slot_seconds
         self._held: dict[int, SlotTalk] = {}  # The latest, so that a full disk loses none of them.
         self._slot = 0
-        self._ahead: dict[
-            str, Vector
-        ] = {}  # For each step from `_slot` on: the sum of words, and their count.
+        # For each step from `_slot` on: the sum of words, and their count.
+        self._ahead: dict[str, Vector] = {}
 
     def about(self, slot: int) -> SlotTalk:
         if slot in self._held:

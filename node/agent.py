@@ -1,8 +1,8 @@
 """The agent: one member's whole behaviour, as a state machine. `broker.shell.Shell` runs it.
 
 At each beat it files the slots that its meter has finished, and lets the mechanism's trader plan and steer.
-Answers to filings go to the outbox, a new charter is adopted, and every other message is the trader's. While its state
-cannot be saved it stands down: it promises nothing, and leaves the devices to their home.
+Answers to filings go to the outbox, a new charter is adopted, and every other message is the trader's. While
+its state cannot be saved it stands down: it promises nothing, and leaves the devices to their home.
 """
 
 import logging

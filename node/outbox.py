@@ -10,7 +10,7 @@ Receipts then say what the ledger keeps, and the difference is taken out of the 
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from node.devices.home import Metered
 from node.store import Store, StoreError, Unbooked
@@ -45,7 +45,8 @@ class Outbox:
         # While estimates await their receipts, the whole difference is not known.
         evening = any(self._unbooked[:2]) and not any(filing.estimated for filing in self.filings.values())
         if evening and self._store:
-            self._even_out(self._store.estimates(self._unbooked.since), now)
+            with suppress(StoreError):  # Saving tells of that.
+                self._even_out(self._store.estimates(self._unbooked.since), now)
         for slot in metered:
             reading = Reading(
                 member=self._member, slot=slot.slot, import_wh=slot.import_wh, export_wh=slot.export_wh
@@ -89,8 +90,7 @@ class Outbox:
         # The newest goes first, since its slot's deadline is the one still running.
         slots = sorted(slots, key=lambda slot: (self._sent_at.get(slot, 0), -slot))[:BATCH]
         self._sent_at |= dict.fromkeys(slots, now)
-        newest = self._store.newest_receipt() if self._store and slots else None
-        proof = Proof(record=newest.record, hash=newest.hash, signature=newest.signature) if newest else None
+        proof = self._proof() if slots else None
         return [self._signed(self.filings[slot], charter, now, proof) for slot in slots]
 
     def take_receipt(self, receipt: Receipt, charter: Charter) -> None:
@@ -155,6 +155,14 @@ class Outbox:
             import_wh=self._unbooked.import_wh - sum(taken.values()),
             export_wh=self._unbooked.export_wh - sum(given.values()),
         )
+
+    def _proof(self) -> Proof | None:
+        try:
+            newest = self._store.newest_receipt() if self._store else None
+        except StoreError as error:
+            self._fail(error)
+            return None
+        return Proof(record=newest.record, hash=newest.hash, signature=newest.signature) if newest else None
 
     def _forget(self, slot: int) -> None:
         del self.filings[slot]

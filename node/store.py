@@ -41,7 +41,7 @@ COMMIT;
 
 
 class Unbooked(NamedTuple):
-    """Wh that the meter counted and the ledger lacks, from the slot `since` on. Negative if it has too many."""
+    """Wh that the meter counted and the ledger lacks, from the slot `since` on. Negative for too many."""
 
     import_wh: int = 0
     export_wh: int = 0
@@ -77,7 +77,7 @@ class Store:
         if found[1] != FORMAT:
             raise InputError(f"the node's state has format {found[1]}", file=path, remedy="Upgrade feira.")
         if not read_only:
-            with self._writing():
+            with self._transaction():
                 self._db.executescript(ADDITIONS)
 
     def close(self) -> None:
@@ -86,7 +86,7 @@ class Store:
     def keep(
         self, filings: Iterable[Filing], metered: list[Metered], unbooked: Unbooked | None = None
     ) -> None:
-        with self._writing():
+        with self._transaction():
             self._keep_unbooked(unbooked)
             rows = [(filing.slot, filing.model_dump_json()) for filing in filings]
             self._db.executemany("REPLACE INTO filings VALUES (?, ?)", rows)
@@ -103,7 +103,7 @@ class Store:
         self, receipt: Receipt, *, clears: Filing | None, unbooked: Unbooked | None = None
     ) -> None:
         """The filing that it `clears` is kept too, in case the ledger should lose it."""
-        with self._writing():
+        with self._transaction():
             self._keep_unbooked(unbooked)
             row = receipt.slot, receipt.record, receipt.model_dump_json()
             before = self._saving_in(receipt.slot)
@@ -117,7 +117,7 @@ class Store:
                 self._put_away(clears)
 
     def put_away(self, filing: Filing) -> None:
-        with self._writing():
+        with self._transaction():
             self._put_away(filing)
 
     def recall(self, lost: str, after: int) -> list[Filing] | None:
@@ -128,7 +128,7 @@ class Store:
         newest = self.newest_receipt()
         if newest is None or newest.hash != lost:
             return None
-        with self._writing():
+        with self._transaction():
             lost_ones = "FROM receipts WHERE record > ?"
             slots = [slot for (slot,) in self._db.execute(f"SELECT DISTINCT slot {lost_ones}", [after])]
             before = sum(map(self._saving_in, slots))
@@ -142,7 +142,8 @@ class Store:
         return again
 
     def newest_receipt(self) -> Receipt | None:
-        row = self._db.execute("SELECT receipt FROM receipts ORDER BY record DESC LIMIT 1").fetchone()
+        with self._transaction():
+            row = self._db.execute("SELECT receipt FROM receipts ORDER BY record DESC LIMIT 1").fetchone()
         return Receipt.model_validate_json(row[0]) if row else None
 
     def recalled(self) -> list[Receipt]:
@@ -154,14 +155,17 @@ class Store:
 
     def estimates(self, since: int) -> list[Filing]:
         """Those that the ledger took."""
-        rows = self._db.execute("SELECT filing FROM filed WHERE slot >= ? AND estimated", [since])
+        with self._transaction():
+            rows = self._db.execute(
+                "SELECT filing FROM filed WHERE slot >= ? AND estimated", [since]
+            ).fetchall()
         return [Filing.model_validate_json(text) for (text,) in rows]
 
     def unbooked(self) -> Unbooked:
         return Unbooked(*json.loads(self._get("unbooked") or "[]"))
 
     def keep_charter(self, charter: Charter) -> None:
-        with self._writing():
+        with self._transaction():
             self._set("charter", charter.model_dump_json(by_alias=True))
 
     def charter(self) -> Charter | None:
@@ -209,7 +213,7 @@ class Store:
         return sum(receipt.utility_only - receipt.amount for receipt in receipts)
 
     @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def _transaction(self) -> Iterator[None]:
         try:
             with self._db:
                 yield

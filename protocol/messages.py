@@ -237,14 +237,13 @@ class Receipt(ToMember):
     signature: Signature
     amount: int  # All that the member pays for the slot, in millionths.
     utility_only: int  # What the utility would charge for the same reading.
-    booked_wh: tuple[Wh, Wh] | None = (
-        None  # Import and export, if the ledger keeps another of the node's readings.
-    )
+    # Import and export, if the ledger keeps another of the node's readings.
+    booked_wh: tuple[Wh, Wh] | None = None
     avoid: tuple[Name, ...] = Field((), max_length=MOST_AVOIDED)  # Partners whose meters belie their trades.
 
 
 class Recall(ToMember):
-    """The ledger was restored, and has lost the record with this `hash`, and the member's others `after` one."""
+    """A restored ledger has lost the record with this `hash`, and the member's others `after` one."""
 
     kind = "recall"
     reliable = True

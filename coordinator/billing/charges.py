@@ -126,7 +126,7 @@ def reasons(
 def lines(
     books: Books, scope: Scope, entries: Mapping[str, Entry], charges: Mapping[str, Charges], digits: int
 ) -> dict[str, Lines]:
-    """An entry nets what was bought and sold. Where a slot has both, the smaller is taken at the slot's price."""
+    """An entry nets what was bought and sold. Where it has both, the smaller goes at the slot's price."""
     prices = [
         (
             slot,

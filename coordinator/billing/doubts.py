@@ -1,4 +1,4 @@
-"""What is doubtful in a period, by member and dates. Only slots that are past, and within a membership, count."""
+"""What is doubtful in a period, by member and dates. Only past slots within a membership count."""
 
 import json
 from collections import Counter, defaultdict
@@ -107,7 +107,7 @@ def _runs(
 def _irregular(
     books: Books, scope: Scope, entries: Mapping[str, Entry]
 ) -> Iterator[tuple[str, int, str | None]]:
-    """Each reading that is not simply a node's measurement, with its doubt; or with None, if it does not count."""
+    """Each reading that is not simply a node's measurement, with its doubt; or None, if it does not count."""
     query = """
         SELECT slot, member, source, import_wh, export_wh, json_extract(body, '$.qualities'),
             json_extract(body, '$.only')

@@ -1,4 +1,4 @@
-"""Entering adjustments, and payments that were made. feira moves no money: these are the treasurer's signed word."""
+"""Entering adjustments and payments. feira moves no money: these are the treasurer's signed word."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -79,7 +79,7 @@ def record_payments(
     period: BillingPeriod | None = None,
     note: str = "",
 ) -> tuple[BillingPeriod, list[Payment]]:
-    """On a final bill, by default the last. Without an `amount`, they are whatever it asked for and is unpaid."""
+    """On a final bill, by default the last. Without an `amount`, they are all that it has unpaid."""
     with ledger.transaction():
         timeline = Timeline(ledger)
         payable = {
@@ -89,7 +89,7 @@ def record_payments(
         if period not in payable:
             raise InputError(
                 "no payable bill is final" + (f" for {period}" if period else " yet"),
-                remedy="Payments are recorded on a bill that was closed with feira bill --close, and is no shadow bill.",
+                remedy="Close the period with feira bill --close first. A shadow bill is never paid.",
             )
         _check_known(ledger, [payer, payee, *but])
         closing, earlier = payable[period], ledger.bodies(Remittance)

@@ -54,9 +54,7 @@ class Audit:
     slot: int | None = None
     receipts: int = 0
     losses: int = 0  # How often a member proved that an older copy had been put back.
-    receipts_lost: int = (
-        0  # Those of records that the ledger owns to have lost, and whose slots it has again.
-    )
+    receipts_lost: int = 0  # Of records that the ledger owns to have lost, and whose slots it has again.
 
     @property
     def ok(self) -> bool:

@@ -189,7 +189,10 @@ class Books:
 
     def span(self, *, before: int = FOREVER) -> tuple[int, int] | None:
         """The first and the last slot that were settled."""
-        query = "SELECT slot FROM records WHERE slot IS NOT NULL AND kind = 'slot' AND +record < ? ORDER BY slot {} LIMIT 1"
+        query = (
+            "SELECT slot FROM records WHERE slot IS NOT NULL AND kind = 'slot' AND +record < ? "
+            "ORDER BY slot {} LIMIT 1"
+        )
         first, last = (self.db.execute(query.format(order), [before]).fetchone() for order in ("ASC", "DESC"))
         return (first[0], last[0]) if first else None
 

@@ -143,7 +143,7 @@ class Chronicle:
 
 
 def cut_to(tariff: Tariff, start: float, end: float = np.inf) -> Tariff:
-    """With only the prices of a span. Beyond either end a series repeats its nearest day, so that day stays."""
+    """With only the prices of a span. Past either end a series repeats its nearest day, so that stays."""
     series = tariff.series
     if series is None:
         return tariff

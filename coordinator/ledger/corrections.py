@@ -1,4 +1,4 @@
-"""Settles slots again: on the utility's own readings, which outrank a node's, or on the tariff that was meant."""
+"""Settles slots again: on the utility's readings, which outrank a node's, or on the tariff that was meant."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -126,7 +126,7 @@ def tariffs_between(schedule: Schedule, start: int, end: int, now: float) -> lis
 def reprice(
     books: Books, tariffs: list[DatedTariff], progress: Progress = lambda done, total: None
 ) -> Repricing:
-    """Like `correct`. The tariffs are recorded first, so that they also hold for slots that have yet to come in."""
+    """Like `correct`. The tariffs are recorded first, so that they also hold for slots yet to come in."""
     with books.snapshot():
         opening, chronicle = books.opening(), Chronicle(books)
     calendar, outcome = Calendar(opening.timezone, opening.slot_minutes), Repricing()

@@ -1,8 +1,8 @@
 """The ledger's format: a chain of signed records, each with the rows that it vouches for.
 
-A record's kind says what its JSON `body` holds. `BODIES` has the model of each, and docs/ledger.md the meaning.
-Format 2 has the tables and hashes of format 1, with more kinds, and more keys in a body. A key that is left out
-means what format 1 did, so old records stay as they are.
+A record's kind says what its JSON `body` holds. `BODIES` has the model of each, and docs/ledger.md the
+meaning. Format 2 has the tables and hashes of format 1, with more kinds, and more keys in a body. A key that
+is left out means what format 1 did, so old records stay as they are.
 """
 
 import hashlib

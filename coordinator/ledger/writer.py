@@ -188,7 +188,7 @@ class Ledger(Books):
             return
         if head != [(last.record, self._signer.sign(head_text(self.community, last.record, last.hash)))]:
             raise LedgerError(
-                "its last record is not the last that was signed: the ledger was cut short, and is not added to",
+                "the ledger was cut short: its last record is not the last that was signed",
                 file=self.path,
                 remedy="Keep this file, and restore a backup as docs/books.md describes.",
             )

@@ -1,16 +1,16 @@
 """The price of pooled energy, made so that no member gains by what it says.
 
 Talk costs nothing, so the negotiated price stands only where the meters show the balance that it claimed.
-A surplus moves it to what the utility pays, and a shortage to what the utility charges. But meters alone would
-let a buyer call batteries into a surplus with a false demand, and buy that cheap. So in the balance each member
-counts for its word or its meter, whichever is worse for itself.
+A surplus moves it to what the utility pays, and a shortage to what the utility charges. But meters alone
+would let a buyer call batteries into a surplus with a false demand, and buy that cheap. So in the balance
+each member counts for its word or its meter, whichever is worse for itself.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
 
 from coordinator.settlement.terms import Terms
 
-# An imbalance of one part in this many moves the price all the way. A step at zero would let the last Wh decide.
+# An imbalance of one part in this many moves the price all the way. With a step, the last Wh would decide.
 PARTS = 10
 
 Paid = Sequence[tuple[int, int]]  # Trades: the Wh that the meters bear out, and the price.
@@ -44,8 +44,8 @@ def talked_price(terms: Terms, trades: Paid) -> int:
 def unmetered(said_wh: Mapping[str, int], metered_wh: Mapping[str, int], read: Iterable[str]) -> int:
     """What words add to the meters' net. `read` are those with a reading, even one that is not pooled.
 
-    A buyer answers for demand that it claimed and never had, and a seller for such supply. Where a reading has
-    yet to come, the member's word stands in for it.
+    A buyer answers for demand that it claimed and never had, and a seller for such supply. Where a reading
+    has yet to come, the member's word stands in for it.
 
     >>> unmetered({"buyer": 9000, "seller": 0, "late": 700}, {"buyer": 2000, "seller": -5000}, [])
     7700

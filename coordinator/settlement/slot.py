@@ -128,7 +128,7 @@ def utility_bill(terms: Terms, import_wh: int, export_wh: int) -> int:
 
 
 def _late_gains(late: set[str], per_wh: int, gaining: dict[str, int], losing: dict[str, int]) -> Counter[str]:
-    """A seller could hold its reading back until a false shortage is frozen into the price, and so could a buyer.
+    """A member could hold its reading back until a false balance is frozen into the price.
 
     So what the late would gain, against the price with their readings, goes back to the other side.
     """

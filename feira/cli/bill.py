@@ -127,6 +127,7 @@ def _print_bill(bill: "Bill") -> None:
                 f"This is the last bill of {printable(statement.member)}, who left on {statement.last_day}."
             )
     _print_doubts(bill)
+    return None
 
 
 def _print_amounts(bill: "Bill", columns: dict[str, list[Decimal]], title: str | None = None) -> None:

@@ -120,6 +120,7 @@ def _change(
     if as_json:
         return print_json({"member": member, "connection_kw": seat.connection_kw, "name": seat.name})
     print("\n".join(said))
+    return None
 
 
 def _leave(folder: "CommunityFolder", member: str, text: str, as_json: bool) -> None:
@@ -136,6 +137,7 @@ def _leave(folder: "CommunityFolder", member: str, text: str, as_json: bool) -> 
         return print(f"{member} stays a member.")
     print(f"Nothing of {member} counts after {day}. The running coordinator puts that into the books.")
     print("Once its last bill is final, take away its access with --remove.")
+    return None
 
 
 def _show(invitation: "Invitation", out: Path | None, as_json: bool) -> None:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 command = typer.Typer(
     no_args_is_help=True,
-    help="Audit, back up and correct the books, and keep the accounts.\n\nExample: feira ledger verify ledger.db",
+    help="Audit, back up and correct the books, and keep accounts.\n\nExample: feira ledger verify ledger.db",
 )
 
 
@@ -233,6 +233,7 @@ def reprice(
         print_table(["Member", f"Change in what it pays, {currency}"], rows)
     if dry_run:
         print("This was a dry run: the ledger is as it was.")
+    return None
 
 
 command.command()(postings.adjust)

@@ -71,6 +71,7 @@ def adjust(
         return print_json({"date": entered.isoformat(), "reason": reason, "payee": payee, "amounts": owed})
     print_table(["Member", "Owes"], ([name, f"{value:,}"] for name, value in amounts.items()))
     print(f"It is owed to {payee or 'the community'}, and stands on the bill that covers {entered}.")
+    return None
 
 
 def paid(
@@ -128,6 +129,7 @@ def paid(
         )
     cells = ([payment.payer, payment.payee, f"{payment.amount:,}"] for payment in made)
     print_table(["Payer", "Payee", "Amount"], cells, title=f"Paid for {period}", text_columns=2)
+    return None
 
 
 def _amount(text: str) -> Decimal:

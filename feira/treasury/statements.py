@@ -74,13 +74,9 @@ def file_stem(member: str) -> str:
 
 
 def _plain(value: Any) -> Any:
-    return (
-        float(value)
-        if isinstance(value, Decimal)
-        else value.isoformat()
-        if isinstance(value, date)
-        else value
-    )
+    if isinstance(value, date):
+        return value.isoformat()
+    return float(value) if isinstance(value, Decimal) else value
 
 
 def _marks(bill: Bill) -> dict[str, Any]:
@@ -114,7 +110,8 @@ def _row(statement: Statement) -> dict[str, Any]:
 def _account(statement: Statement) -> dict[str, Any]:
     covered, account = statement.coverage, statement.account
     values = (
-        statement.name, statement.last_day, covered.due, len(covered.slots[ESTIMATED]), len(covered.slots[IMPLAUSIBLE]),
+        statement.name, statement.last_day, covered.due,
+        len(covered.slots[ESTIMATED]), len(covered.slots[IMPLAUSIBLE]),
         account.brought_forward, account.paid, account.adjusted, statement.balance,
     )  # fmt: skip
     return dict(zip(ACCOUNT_COLUMNS, values, strict=True))

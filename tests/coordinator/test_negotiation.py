@@ -65,4 +65,4 @@ def test_the_last_minute_cannot_swing_the_price():
         (call,) = negotiation.tick(START + 60 * minute)
         negotiation.receive(answer(call, "a", 1.0), START + 60 * minute)
         negotiation.receive(answer(call, "b", 0.0 if minute == 59 else -2.0), START + 60 * minute)
-    assert negotiation.local_price(START) == round((59 * 100_000 + 300_000) / 60)
+    assert negotiation.talk.about(START).price(START + HOUR) == round((59 * 100_000 + 300_000) / 60)

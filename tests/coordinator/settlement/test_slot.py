@@ -79,16 +79,25 @@ def test_order_changes_nothing(slot, random):
 
 
 def test_the_two_price_rules_and_the_fee():
+    even = [reading("buyer", 1000, 0), reading("seller", 0, 1000)]
+    assert amounts(even, negotiated=250_000) == {"buyer": 0.25, "seller": -0.25}
+    assert amounts(even, negotiated=900_000) == {"buyer": 0.3, "seller": -0.3}
+    assert amounts(even) == {"buyer": 0.2, "seller": -0.2}
     readings = [reading("buyer", 2000, 0), reading("seller", 0, 1000)]
-    assert amounts(readings, negotiated=250_000) == {"buyer": 0.55, "seller": -0.25}
-    assert amounts(readings, negotiated=900_000) == {"buyer": 0.6, "seller": -0.3}
-    assert (
-        amounts(readings, negotiated=250_000, local_price="midpoint")
-        == amounts(readings)
-        == {"buyer": 0.5, "seller": -0.2}
-    )
-    assert amounts(readings, fee=40_000) == {"buyer": 0.52, "seller": -0.18}
+    assert amounts(readings, negotiated=250_000, local_price="midpoint") == {"buyer": 0.5, "seller": -0.2}
+    assert amounts(readings, local_price="midpoint", fee=40_000) == {"buyer": 0.52, "seller": -0.18}
     assert amounts(readings, fee=250_000) == {"buyer": 0.6, "seller": -0.1}
+
+
+@pytest.mark.parametrize(
+    ("taken", "given_", "price"),
+    [(2000, 1000, 0.3), (1000, 950, 0.275), (1000, 1000, 0.25), (950, 1000, 0.175), (1000, 2000, 0.1)],
+)
+def test_the_negotiated_price_stands_only_as_far_as_the_meters_balance(taken, given_, price):
+    terms = Terms(
+        rule="delivered", local_price="marginal", buy=300_000, sell=100_000, fee=0, negotiated=250_000
+    )
+    assert settle(terms, [reading("buyer", taken, 0), reading("seller", 0, given_)], []).price == price * 1e6
 
 
 def test_trades_shrink_in_proportion_to_what_was_delivered():

@@ -66,7 +66,10 @@ def test_from_confirmation_to_a_correction_on_the_next_bill(street, run_feira, t
 def test_without_a_key_a_ledger_is_billed_but_not_closed(street, run_feira, tmp_path):
     (tmp_path / "coordinator.key").unlink()
     printed = run_feira("bill", street.path, "--month", "2025-03").stdout
-    assert "NOT PAYABLE" in printed and "79.20" in printed and "48 of 744 slots" in printed
+    assert "NOT PAYABLE" in printed and "79.20" in printed
+    # Only the member that never filed is doubtful, and only for the slots that are past.
+    (doubt,) = [" ".join(line.split()) for line in printed.splitlines() if "No reading" in line]
+    assert doubt.startswith("caio 2025-03-01 to 2025-03-02") and doubt.endswith(" 48")
     refused = run_feira("bill", street.path, "--close")
     assert refused.returncode == 2 and "--key-file" in refused.stderr
 

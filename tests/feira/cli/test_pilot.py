@@ -33,7 +33,7 @@ def test_found_invite_list_and_remove(feira, tmp_path):
     assert (tmp_path / "street/bia.invitation").stat().st_mode & 0o077 == 0
     feira("enroll", "ana", "--remove")
     assert feira("enroll", "--list")["members"] == [
-        {"member": "bia", "state": "invited", "key": None, "connection_kw": 7}
+        {"member": "bia", "state": "invited", "key": None, "connection_kw": 7, "name": None, "last_day": None}
     ]
     for arguments, complaint in [
         (["ana", "--remove"], "not a member"),

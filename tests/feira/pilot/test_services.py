@@ -100,7 +100,7 @@ async def test_a_node_counts_its_first_slot_through_a_restart_and_shows_its_savi
             while not (saved := ana.store.savings()):
                 clock.time += 10
                 await asyncio.sleep(0.2)
-        assert street.coordinator.ledger.state(START).readings["ana"].import_wh == 500
+        assert street.coordinator.ledger.state(START).filed["ana"].reading.import_wh == 500
         assert saved == sum(receipt.utility_only - receipt.amount for receipt in ana.store.receipts())
         ana.agent.household.replan(ana.agent.charter.beat_at(clock.time), clock.time)
         status = status_of(ana.agent.household, clock.time, 1.0)

@@ -52,7 +52,7 @@ def test_mistakes_in_the_operators_file(folder, added, complaint):
 
 
 @pytest.mark.parametrize(
-    ("text", "complaint"), [("", "damaged"), ("[]", "damaged"), ('{"format": 2}', "Upgrade")]
+    ("text", "complaint"), [("", "damaged"), ("[]", "damaged"), ('{"format": 3}', "Upgrade")]
 )
 def test_a_roster_that_cannot_be_used(folder, text, complaint):
     folder.roster.write_text(text)
