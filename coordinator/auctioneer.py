@@ -47,7 +47,7 @@ class Auctioneer(MechanismHost):
         if not isinstance(message, Orders):
             raise Dropped("unexpected")
         member, slot_seconds = message.member, self.charter.calendar.slot_seconds
-        if abs(message.slot - self._slot) > slot_seconds:
+        if not self._slot or abs(message.slot - self._slot) > slot_seconds:
             raise Dropped("stale")
         if reason := self._objection(message, now):
             return [Refusal(member=member, slot=message.slot, reason=reason)]

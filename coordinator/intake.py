@@ -21,8 +21,6 @@ from protocol.signing import verifies
 
 CONNECTION_MARGIN = 1.05
 CLOCK_GRACES = 20  # A clock is wrong if it is out by this many times the wait for readings: 20 minutes.
-# From a slot's settlement: how long it takes trades, and changes to what was measured.
-AMENDING_SECONDS = 2 * DAY
 MOST_READINGS = 4  # From one node for one slot.
 REVISIONS_A_DAY = 200  # From one node, over all slots.
 
@@ -45,14 +43,10 @@ class Intake:
         if not verifies(charter.roster[member].key, reading.text(charter.id), reading.signature or ""):
             raise Dropped("forged")
         evidence = Evidence(reading, "estimated" if filing.estimated else "measured")
-        if (
-            filing.sent_at is not None
-            and abs(filing.sent_at - now) > CLOCK_GRACES * charter.pace.grace_seconds
-        ):
+        sent_at = now if filing.sent_at is None else filing.sent_at
+        if abs(sent_at - now) > CLOCK_GRACES * charter.pace.grace_seconds:
             self._flag(member, "wrong clock", now, slot)
-            if filing.revision <= 1000 * (
-                filing.sent_at + 1
-            ):  # Otherwise it was made before the clock fell back.
+            if filing.revision <= 1000 * (sent_at + 1):  # Otherwise it was made before the clock fell back.
                 evidence = Evidence(reading, "estimated")
         if max(reading.import_wh, reading.export_wh) > self._most_wh(member):
             self._flag(member, "reading beyond its connection", now)
@@ -60,7 +54,7 @@ class Intake:
         held = booked.filed.get(member)
         if held is None or evidence.rank <= held.rank:
             return evidence
-        if booked.filings[member] >= MOST_READINGS or (held.quality == "measured" and _is_past(booked, now)):
+        if booked.filings[member] >= MOST_READINGS or (held.quality == "measured" and booked.stands(now)):
             self._flag(member, "revision refused", now, slot)
             return None
         self._count_revision(member, slot, now)
@@ -75,7 +69,7 @@ class Intake:
                 continue
             if not self._is_signed(trade, filing):
                 self._flag(filing.member, "unverifiable trade", now)
-            elif _is_past(booked, now) or not self._is_possible(trade):
+            elif booked.stands(now) or not self._is_possible(trade):
                 self._flag(filing.member, "trade refused", now, filing.slot)
             else:
                 new.append(trade)
@@ -113,10 +107,3 @@ class Intake:
         return linked and all(
             self.is_member(m, trade.slot) and trade.energy_wh <= self._most_wh(m) for m in trade.pair
         )
-
-
-def _is_past(booked: SlotState, now: float) -> bool:
-    """A slot that does not say when it was settled was so at its end, or by the utility's file."""
-    if booked.latest is None or booked.latest.slot is None:
-        return False
-    return now - (booked.settled_at or booked.latest.slot) > AMENDING_SECONDS

@@ -77,7 +77,8 @@ class Negotiation(MechanismHost):
         if not isinstance(message, Proposal):
             raise Dropped("unexpected")
         charter, member = self.charter, message.member
-        if (message.slot, message.negotiation) != self._beat or message.round > self._round:
+        beat = message.slot, message.negotiation
+        if self._sharing is None or beat != self._beat or message.round > self._round:
             raise Dropped("stale")
         if message.round <= self._rounds.get(member, -1):
             raise Dropped("replayed")

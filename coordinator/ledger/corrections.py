@@ -1,7 +1,7 @@
 """Settles slots again: on the utility's readings, which outrank a node's, or on the tariff that was meant."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -46,7 +46,7 @@ def correct(
     A slot that the ledger lacks is settled on the terms that were in force in it.
     """
     with books.snapshot():
-        tenures, chronicle = books.tenures().get(member), Chronicle(books)
+        tenures, chronicle, (_, last) = books.tenures().get(member), Chronicle(books), books.span() or (0, 0)
     if tenures is None:
         raise LedgerError(f"{member!r} has never been a member", file=books.path, remedy="Check the id.")
     outcome = Correction()
@@ -62,9 +62,11 @@ def correct(
         if terms is None:  # Its prices are not on record.
             outcome.unsettled += 1
             continue
-        before, evidence = state.entries.get(member, Entry()), _news(state, member, slot, readings[slot])
-        if evidence is None:
-            outcome.unchanged += 1
+        before, evidence = state.entries.get(member, Entry()), _evidence(state, member, slot, readings[slot])
+        agrees = _is_held(state, evidence, POOLED)
+        outcome.unchanged += agrees
+        # One that agrees is recorded only while the node could still change its own.
+        if _is_held(state, evidence, ["utility"]) or (agrees and state.stands(last)):
             continue
         if isinstance(books, Ledger):
             state, _ = books.settle(
@@ -76,22 +78,26 @@ def correct(
             state.adopt(state.terms or terms)
             state.resettle()
         after = state.entries[member]
-        outcome.corrected += 1
+        outcome.corrected += not agrees
         outcome.import_wh += after.import_wh - before.import_wh
         outcome.export_wh += after.export_wh - before.export_wh
         outcome.amount += after.amount - before.amount
     return outcome
 
 
-def _news(state: SlotState, member: str, slot: int, registers: Registers) -> Evidence | None:
+def _is_held(state: SlotState, evidence: Evidence, qualities: Sequence[str]) -> bool:
+    held = state.registers.get(evidence.reading.member, {})
+    return all(
+        name in held and held[name].quality in qualities and held[name].wh(name) == evidence.wh(name)
+        for name in ([evidence.only] if evidence.only else REGISTERS)
+    )
+
+
+def _evidence(state: SlotState, member: str, slot: int, registers: Registers) -> Evidence:
     held = state.registers.get(member, {})
     given: dict[Register, int] = {
         name: wh for name, wh in zip(REGISTERS, registers, strict=True) if wh is not None
     }
-    if all(
-        name in held and held[name].quality in POOLED and held[name].wh(name) == given[name] for name in given
-    ):
-        return None
     revisions = [each.reading.revision for each in held.values() if each.quality == "utility"]
     reading = Reading(
         member=member,

@@ -17,10 +17,14 @@ from coordinator.ledger.records import (
 from coordinator.settlement.price import talked_price
 from coordinator.settlement.slot import Entry, Metering, Settlement, settle
 from coordinator.settlement.terms import Terms
+from protocol.calendar import DAY
 from protocol.evidence import Reading, Trade
 
 REGISTERS: tuple[Register, Register] = "import", "export"
 POOLED = ("measured", "utility")
+# From a slot's settlement: how long it takes trades, and a node's changes to what it measured.
+AMENDING_SECONDS = 2 * DAY
+METERS_DIFFER = 0.1  # By up to this share, the utility's reading is taken to confirm a node's.
 
 
 class Evidence(NamedTuple):
@@ -62,7 +66,8 @@ class SlotState:
     filed: dict[str, Evidence] = field(default_factory=dict)  # The best from each member's node.
     filings: dict[str, int] = field(default_factory=dict)  # How many of them were booked.
     registers: dict[str, dict[Register, Evidence]] = field(default_factory=dict)  # The best from anywhere.
-    late: set[str] = field(default_factory=set)
+    # For those whose readings came or changed once the price was frozen: the Wh that it had been made with.
+    priced: dict[str, tuple[int, ...]] = field(default_factory=dict)
     absent: tuple[str, ...] = ()
     trades: dict[tuple[str, str], Trade] = field(default_factory=dict)
     entries: dict[str, Entry] = field(default_factory=dict)
@@ -80,6 +85,12 @@ class SlotState:
         for member, *change in rows.entries:
             earlier = self.entries.get(member, Entry())
             self.entries[member] = Entry(*(a + b for a, b in zip(earlier, change, strict=True)))
+
+    def stands(self, now: float) -> bool:
+        """Whether nodes can no longer amend it. One that does not say when it was settled was so at once."""
+        if self.latest is None or self.latest.slot is None:
+            return False
+        return now - (self.settled_at or self.latest.slot) > AMENDING_SECONDS
 
     def freeze(self) -> None:
         """Before a slot of format 1 is continued, its price is fixed where it stands."""
@@ -104,15 +115,9 @@ class SlotState:
         """An estimate is billed at the utility's tariff. What is implausible is no energy at all."""
         found = []
         for member, held in self.registers.items():
-            counted, pooled = [0, 0], [0, 0]
-            for index, register in enumerate(REGISTERS):
-                if (each := held.get(register)) and each.quality != "implausible":
-                    counted[index] = each.wh(register)
-                    pooled[index] = counted[index] * (each.quality in POOLED)
             if member not in self.absent and any(each.quality != "implausible" for each in held.values()):
-                found.append(
-                    Metering(member, counted[0], counted[1], pooled[0], pooled[1], member in self.late)
-                )
+                (taken, given), pooled = _counted(held, (*POOLED, "estimated")), _counted(held, POOLED)
+                found.append(Metering(member, taken, given, pooled[0], pooled[1], self._is_late(member)))
         return found
 
     def settlement(self, terms: Terms | None = None) -> Settlement:
@@ -160,17 +165,31 @@ class SlotState:
                 return False
             self.filed[member], self.filings[member] = evidence, self.filings.get(member, 0) + 1
         held, taken = self.registers.setdefault(member, {}), from_node
+        if self.terms and self.terms.price is not None:
+            self.priced.setdefault(member, _counted(held, POOLED))
         registers: Sequence[Register] = [evidence.only] if evidence.only else REGISTERS
         for register in registers:
             before = held.get(register)
             if before is None or evidence.rank > before.rank:
                 held[register], taken = evidence, True
-                # The utility's correction of a reading that had its part in the price is not late.
-                unpriced = from_node or before is None or before.quality not in POOLED
-                if unpriced and self.terms and self.terms.price is not None:
-                    self.late.add(member)
         return taken
+
+    def _is_late(self, member: str) -> bool:
+        if member not in self.priced:
+            return False
+        held = self.registers[member]
+        for register, then, now in zip(REGISTERS, self.priced[member], _counted(held, POOLED), strict=True):
+            confirms = register in held and held[register].quality == "utility"
+            if abs(now - then) > confirms * METERS_DIFFER * max(now, then):
+                return True
+        return False
 
     def _with_talked_price(self, terms: Terms) -> Terms:
         price = talked_price(terms, [(trade.energy_wh, trade.price) for trade in self.trades.values()])
         return terms.model_copy(update={"price": price})
+
+
+def _counted(held: dict[Register, Evidence], qualities: tuple[str, ...]) -> tuple[int, ...]:
+    return tuple(
+        held[name].wh(name) if name in held and held[name].quality in qualities else 0 for name in REGISTERS
+    )
