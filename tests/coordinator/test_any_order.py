@@ -1,7 +1,7 @@
 """Any order of filings, restarts, rule changes and corrections ends in the same books.
 
-The one thing that time decides is a marginal price, which is frozen with the readings that met the deadline. So
-there, who met it is part of the case. At the midpoint, nothing is.
+The one thing that time decides is a marginal price, which is frozen with the readings that met the deadline.
+So there, who met it is part of the case. At the midpoint, nothing is.
 """
 
 import random

@@ -72,7 +72,14 @@ def test_a_restart_before_settling_keeps_the_negotiated_price(office, registers)
 
 
 @pytest.mark.parametrize(
-    "mistake", [{"buy": 32}, {"buy": 32, "sell": 10}, {"local_fee": 2}, {"sell": 0.01}], ids=str
+    "mistake",
+    [
+        {"buy": 32},
+        {"buy": 32, "sell": 10},
+        {"local_fee": 2},
+        {"buy": 0.032, "sell": 0.01, "local_fee": 0.002},
+    ],
+    ids=str,
 )
 def test_a_typo_is_queried_at_once_and_repriced(tmp_path, caplog, mistake):
     right, short = {"buy": 0.32, "sell": 0.1, "local_fee": 0.02}, {"pv": (0, 1000), "ana": (4000, 0)}

@@ -48,7 +48,7 @@ class Lane(Office):
         self.agents[member] = Agent(self.charter, member, signer(member), Preferences(), home, store=store)
 
     def shut_down(self, member):
-        del self.agents[member]
+        self.agents.pop(member).outbox.save()
         self.stores.pop(member).close()
 
     def live(self, hours):
