@@ -36,6 +36,10 @@ def command(
             f"{verdict.faults} faults in {verdict.slots} slots. Of {verdict.metered_wh:,} Wh on the meters, "
             f"{verdict.lost_wh:,} were lost and {verdict.doubled_wh:,} counted twice."
         )
+        print(
+            f"At the utility's tariffs they cost {verdict.metered_cost:.2f}, from which the ledger differs "
+            f"by {verdict.mispriced:g}. Members were billed {verdict.billed:.2f}."
+        )
         print("The ledger verifies." if verdict.ledger_ok else "The ledger does not verify.")
         for problem in verdict.problems:
             print(f"Problem: {problem}")

@@ -16,13 +16,17 @@ from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from broker.clock import WallClock
 from broker.link import Link, Payload
 from feira.pilot.files.operator import CommunityFolder
 from feira.pilot.files.roster import Rehearsal, market_clock
 from feira.pilot.service import run_service, until_one_ends
+from feira.testbed.lies import Lie, tell
+
+if TYPE_CHECKING:
+    from feira.pilot.node_service import NodeService
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Orders:
     disk_full: bool = False
     die_on: str | None = None  # The kind of message at which to die, before it is sent or read.
     die_in_commit: bool = False
+    lie_kw: float = 0.0  # A node adds this to what it tells the market.
 
 
 class Saboteur:
@@ -44,6 +49,7 @@ class Saboteur:
         self.orders, self.tampered = Orders(), 0
         self._clock, self._random = clock, random.Random(seed)
         self._settling = False
+        self.node: NodeService | None = None
 
     def now(self) -> float:
         return self._clock.now() + self.orders.skew_seconds
@@ -98,6 +104,8 @@ class Saboteur:
             # With this limit at zero, the kernel fails every write to a file. It takes no root and no mount.
             most = resource.getrlimit(resource.RLIMIT_FSIZE)[1]
             resource.setrlimit(resource.RLIMIT_FSIZE, (0 if self.orders.disk_full else most, most))
+            if self.node and hasattr(self.node, "agent"):
+                tell(self.node.agent, Lie(self.orders.lie_kw, "all") if self.orders.lie_kw else None)
             print(self.tampered, flush=True)
 
     def _pass(self, topic: str, deliver: Callable[[], None]) -> None:
@@ -125,7 +133,7 @@ def main(role: str, path: str, rehearsal: str, seed: str) -> None:
         from feira.pilot.files.node_file import NodeFolder
         from feira.pilot.node_service import NodeService
 
-        node = NodeService(NodeFolder(Path(path)), clock=saboteur, tamper=saboteur.around)
+        node = saboteur.node = NodeService(NodeFolder(Path(path)), clock=saboteur, tamper=saboteur.around)
         work = node.run()
     elif role == "broker":
         from feira.pilot.broker_service import run_broker

@@ -1,15 +1,20 @@
 """The faults. Each waits for proof that it struck, and undoes itself. A new one is a function and a line."""
 
+import math
 import random
 import signal
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
+from coordinator.credibility import BELIED
+from coordinator.ledger.backup import back_up
 from feira.drill.process import Process, Stuck, until
 from feira.drill.stage import Stage
 
 SLOT = 300
 MOST_SKEW = 400
+SLOW_SECONDS = 1320  # A little more than the coordinator lets pass.
+LIE_KW = 20
 MECHANISMS = ("community", "p2p", "auction")
 
 
@@ -90,6 +95,58 @@ async def fill_disk(stage: Stage, victim: Process, draw: random.Random) -> None:
         await victim.says("can be written again" if is_node else "settlement goes on", since=since)
 
 
+async def slow_clock(stage: Stage, victim: Process, draw: random.Random) -> None:
+    stage.deserved.add((victim.name, "wrong clock"))
+    await victim.order(skew_seconds=-SLOW_SECONDS)
+    await stage.clock.sleep(SLOW_SECONDS + 2 * SLOT)
+    await stage.coordinator.says(f"{victim.name} is flagged: wrong clock", since=0)
+    await victim.order(skew_seconds=0)
+
+
+async def lie(stage: Stage, victim: Process, draw: random.Random) -> None:
+    stage.deserved.add((victim.name, BELIED))
+    kw = draw.choice([-LIE_KW, LIE_KW])
+    for _ in range(3):  # A node that is starting afresh forgets the order.
+        await victim.order(lie_kw=kw)
+        await stage.clock.sleep(SLOT)
+    await stage.coordinator.says(f"{victim.name} is flagged: {BELIED}", since=0)  # A flag lasts a day.
+    await victim.order(lie_kw=0)
+
+
+async def restore(stage: Stage, victim: Process, draw: random.Random) -> None:
+    ledger, backup = stage.folder.ledger, stage.path / "backup.db"
+    back_up(ledger, backup)
+    newest = max(slots[-1] for slots in stage.slots_read().values()) + draw.randint(2, 3) * SLOT
+    await until(lambda: any(slots[-1] >= newest for slots in stage.slots_read().values()), "slots to lose")
+    await victim.stop()
+    since = len(victim.said)
+    for suffix in ("-wal", "-shm"):
+        ledger.with_name(ledger.name + suffix).unlink(missing_ok=True)
+    backup.replace(ledger)
+    await stage.start(victim)
+    await victim.says("the ledger is an older copy", since=since)
+
+
+async def change_tariff(stage: Stage, victim: Process, draw: random.Random) -> None:
+    """The slots of the outage are settled after the change, and must still cost what they did before it."""
+    await victim.stop(signal.SIGKILL)
+    await stage.clock.sleep(draw.uniform(1.5, 2.5) * SLOT)
+    stage.street.running = False  # Across the change, so that it is known which Wh came before it.
+    await _next_slot(stage)
+    read, tariff = stage.slots_read(), (draw.randint(25, 45) / 100, draw.randint(5, 15) / 100)
+    stage.configure(tariff={"buy": tariff[0], "sell": tariff[1]})
+    await stage.start(victim)
+    await until(lambda: stage.slots_read() != read, "the coordinator to be at work again")
+    await _next_slot(stage)
+    stage.street.tariff, stage.street.running = tariff, True
+
+
+async def _next_slot(stage: Stage) -> None:
+    """Until every meter has reported in it."""
+    now, reports = stage.clock.now(), 3 * stage.street.report_seconds
+    await stage.clock.sleep(math.ceil((now + reports) / SLOT) * SLOT + reports - now)
+
+
 async def _revive(stage: Stage, victim: Process, draw: random.Random) -> None:
     await stage.clock.sleep(draw.uniform(0, SLOT))
     await stage.start(victim)
@@ -117,6 +174,7 @@ class Kind:
     strike: Callable[[Stage, Process, random.Random], Awaitable[None]]
     victims: tuple[str, ...]
     mechanisms: tuple[str, ...] = MECHANISMS
+    alone: bool = False  # No other fault is under way meanwhile.
 
 
 _BATTERIES = ("store", "shop")
@@ -136,6 +194,11 @@ KINDS = (
     Kind("clock skewed", skew, _NODES + _COORDINATOR),
     Kind("coordinator's disk full", fill_disk, _COORDINATOR),
     Kind("node's disk full", fill_disk, _NODES),
+    Kind("ledger restored from a backup", restore, _COORDINATOR),
+    Kind("tariff changed in an outage", change_tariff, _COORDINATOR, alone=True),
+    Kind("node's clock slow", slow_clock, _NODES),
+    # Under p2p a lie is no larger than what neighbours will trade, which here is too little to stand out.
+    Kind("node lies", lie, ("flat",), ("community", "auction")),
 )
 
 

@@ -50,16 +50,16 @@ class Battery:
 
 
 class House:
-    """`import_wh` and `export_wh` are the truth that the ledger is held against."""
+    """`import_wh`, `export_wh` and their `cost` in millionths are the truth for the ledger."""
 
     def __init__(self, name: str, load_kw: float, solar_kw: float, battery: bool, seed: int) -> None:
         self.name, self._load_kw, self._solar_kw = name, load_kw, solar_kw
         self.battery = Battery() if battery else None
-        self.import_wh = self.export_wh = 0
+        self.import_wh = self.export_wh = self.cost = 0
         self._random = random.Random(f"{seed} {name}")
         self._grid_kw = 0.0
 
-    def run(self, now: float, hours: float) -> None:
+    def run(self, now: float, hours: float, buy: float, sell: float) -> None:
         # The sun comes and goes within the hour, so that a short drill sees both registers move.
         sun = max(0.0, 0.4 + 0.6 * math.sin(now / 400))
         self._grid_kw = self._load_kw * self._random.uniform(0.5, 1.5) - self._solar_kw * sun
@@ -69,6 +69,7 @@ class House:
         energy_wh = round(self._grid_kw * hours * 1000)
         self.import_wh += max(energy_wh, 0)
         self.export_wh += max(-energy_wh, 0)
+        self.cost += energy_wh * round(1000 * (buy if energy_wh > 0 else sell))
 
     def report(self, running: bool) -> bytes:
         state = {
@@ -120,7 +121,7 @@ class Street:
     """While it is not `running`, the meters report and stand still. That gives the count exact ends."""
 
     def __init__(self, clock: WallClock, seed: int) -> None:
-        self.running = False
+        self.running, self.tariff = False, (0.3, 0.1)
         self.report_seconds = max(REPORT_SECONDS, 0.05 * clock.speed)
         self._clock = clock
         houses = [
@@ -135,7 +136,7 @@ class Street:
         while True:
             for house in self.houses.values():
                 if self.running:
-                    house.run(self._clock.now(), self.report_seconds / 3600)
+                    house.run(self._clock.now(), self.report_seconds / 3600, *self.tariff)
                 link.publish(f"{house.name}/state", house.report(self.running))
             await self._clock.sleep(self.report_seconds)
 

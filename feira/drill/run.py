@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import re
 import tempfile
 from collections import Counter
 from collections.abc import Callable
@@ -85,7 +86,8 @@ async def _strike_all(stage: Stage, waiting: list[Fault], note: Callable[[Fault]
         while waiting or running:
             busy = {fault.victim for fault in running.values()}
             fault = next((fault for fault in waiting if fault.victim not in busy), None)
-            if fault and len(running) < AT_ONCE:
+            room = 1 if any(each and each.kind.alone for each in (fault, *running.values())) else AT_ONCE
+            if fault and len(running) < room:
                 waiting.remove(fault)
                 running[asyncio.create_task(strike(fault))] = fault
                 continue
@@ -114,6 +116,7 @@ def _traded(stage: Stage, since: float) -> int:
 def _judge(stage: Stage, verdict: Verdict) -> None:
     houses, ledger = stage.street.houses, stage.folder.ledger
     verdict.compare(ledger, {name: (house.import_wh, house.export_wh) for name, house in houses.items()})
+    verdict.compare_money(ledger, {name: house.cost for name, house in houses.items()})
     key = stage.folder.read_roster().coordinator.key
     verdict.audit(ledger, key, [home.state for home in stage.homes.values()])
     for name, house in houses.items():
@@ -126,6 +129,9 @@ def _judge(stage: Stage, verdict: Verdict) -> None:
             verdict.problems.append(f"{name} ended by itself, or would not stop")
         if any(line.startswith("Traceback") for line in process.said):
             verdict.problems.append(f"{name} logged an unexpected error")
+        flags = re.findall(r"member (\S+) is flagged: (.*)", "\n".join(process.said))
         verdict.problems += [
-            f"an honest {line[line.index('member ') :]}" for line in process.said if " is flagged" in line
+            f"an honest member {member} is flagged: {reason}"
+            for member, reason in flags
+            if (member, reason) not in stage.deserved
         ]

@@ -58,6 +58,7 @@ class Stage:
         self.nodes = {name: actor("node", name, home.path) for name, home in self.homes.items()}
         self.processes = {each.name: each for each in (*self.nodes.values(), self.coordinator, self.broker)}
         self.wires: dict[str, Wire] = {}
+        self.deserved: set[tuple[str, str]] = set()  # Members, and what they may be flagged for.
 
     async def start(self, process: Process) -> None:
         await process.start()
@@ -98,7 +99,7 @@ async def staged(
             "name": "drill",
             "timezone": "UTC",
             "currency": "EUR",
-            "tariff": {"buy": 0.3, "sell": 0.1},
+            "tariff": dict(zip(("buy", "sell"), stage.street.tariff, strict=True)),
         }
         found(stage.folder.path, OperatorFile.model_validate(settings | {"broker": {"port": port}}))
         stage.configure(**rules)

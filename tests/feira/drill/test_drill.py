@@ -39,6 +39,14 @@ def test_the_verdict_sees_a_single_wh(tmp_path, counted, lost, doubled):
     assert not verdict.ledger_ok and not verdict.ok
 
 
+@pytest.mark.parametrize(("error", "mispriced", "problems"), [(0, 0, 0), (1, 1e-6, 0), (-1_500_000, 1.5, 1)])
+def test_the_verdict_sees_a_millionth_of_money(tmp_path, error, mispriced, problems):
+    street, verdict = Street(tmp_path), Verdict(0, ledger_ok=True)
+    street.settle(street.slot(march(1)))
+    verdict.compare_money(street.path, {"ana": -200_000, "bia": 2_000_000 + error})
+    assert (verdict.mispriced, len(verdict.problems), verdict.ok) == (mispriced, problems, not error)
+
+
 def test_the_stand_in_battery_has_a_watchdog_and_reports_offences():
     battery = Battery()
     battery.command({"mode": "setpoint", "power_w": 2000, "valid_seconds": 100}, 0)
