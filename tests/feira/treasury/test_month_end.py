@@ -73,7 +73,7 @@ def test_a_member_who_moved_out_unannounced_gets_a_final_bill(month, feira):
     assert column(bill, "total") == {"ana": 28.8, "bia": 4.8, "pv": -38.4} and bill["doubts"] == []
     assert column(bill, "last_day")["bia"] == "2026-03-02"
     page = (month.folder.path / "bills/members/statement-bia.html").read_text()
-    assert "Bia &lt;b&gt;" in page and "final" in page.lower()
+    assert "Bia &lt;b&gt;" in page and "your last bill" in page
     assert feira("ledger", "verify", "ledger.db")["ok"]
 
 
