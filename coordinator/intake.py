@@ -11,7 +11,7 @@ from collections import Counter
 from coordinator.attendance import Attendance
 from coordinator.ledger.chronicle import Chronicle
 from coordinator.ledger.records import Tenure
-from coordinator.ledger.slots import Evidence, SlotState
+from coordinator.ledger.slots import REGISTERS, Evidence, SlotState, far_apart
 from protocol.calendar import DAY
 from protocol.charter import Charter
 from protocol.errors import Dropped
@@ -58,6 +58,8 @@ class Intake:
             self._flag(member, "revision refused", now, slot)
             return None
         self._count_revision(member, slot, now)
+        if held.quality == "measured" and any(far_apart(held.wh(r), evidence.wh(r)) for r in REGISTERS):
+            self._flag(member, "reading withdrawn", now, slot)  # It may have made the slot's price.
         return evidence
 
     def trades(self, filing: Filing, booked: SlotState, known: set[Trade], now: float) -> list[Trade]:

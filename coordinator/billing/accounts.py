@@ -30,6 +30,7 @@ class Posting(NamedTuple):
     day: date
     text: str
     amount: Decimal
+    other: str | None = None  # The other side of a payment.
 
 
 @dataclass
@@ -66,11 +67,15 @@ def accounts(books: Books, timeline: Timeline, scope: Scope) -> defaultdict[str,
                 found[member].brought_forward += posting.amount
     for record, payment in payments.items():
         amount = to_coins(payment.amount, timeline.digits)
-        for party, change in ((payment.payer, -amount), (payment.payee, amount)):
+        for party, other, change in (
+            (payment.payer, payment.payee, -amount),
+            (payment.payee, payment.payer, amount),
+        ):
             if party is not None and record < scope.previous:
                 found[party].brought_forward += change
             elif party is not None:
-                found[party].payments.append(Posting(timeline.day(payment.day), payment.note, change))
+                posting = Posting(timeline.day(payment.day), payment.note, change, other or COMMUNITY)
+                found[party].payments.append(posting)
     return found
 
 

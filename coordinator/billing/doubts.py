@@ -12,13 +12,13 @@ from coordinator.billing.charges import Scope
 from coordinator.billing.timeline import Timeline
 from coordinator.ledger import Books
 from coordinator.ledger.chronicle import JUMP
-from coordinator.ledger.records import Flag, Tenure
+from coordinator.ledger.records import Adjustment, Flag, Tenure
+from coordinator.ledger.slots import far_apart
 from coordinator.settlement.slot import Entry
 from protocol.calendar import DAY
 
 MISSING, ESTIMATED, IMPLAUSIBLE = "missing", "estimated", "implausible"
 DISPUTED, ODD_PRICE = "node disagrees with the utility", "price out of line"
-DISPUTED_WH = 250  # And a quarter of the reading. Two meters' clocks and classes account for less.
 
 
 class Doubt(NamedTuple):
@@ -81,6 +81,11 @@ def doubts(books: Books, timeline: Timeline, scope: Scope, covered: Mapping[str,
         moment = flag.slot if scope.start <= flag.slot < scope.end else flag.at
         if scope.start <= moment < scope.end and flag.reason != "price jump":  # That may have been mended.
             flagged[flag.member, flag.reason].append(moment)
+    tenures = books.tenures(before=scope.before)
+    for adjustment in books.bodies(Adjustment, before=scope.before).values():
+        for member, owed in adjustment.amounts.items() if scope.start <= adjustment.day < scope.end else ():
+            if owed > 0 and (tenures[member][-1].until or scope.end) <= adjustment.day:
+                flagged[member, "charged after leaving"].append(adjustment.day)
     for (whose, reason), moments in flagged.items():
         found += _runs(timeline, whose, reason, map(timeline.calendar.slot_at, moments), counted=False)
     return sorted(found, key=lambda doubt: (doubt.member or "", doubt.first, doubt.kind))
@@ -137,7 +142,7 @@ def _irregular(
             yield member, slot, None
         elif quality and lacking:
             yield member, slot, quality
-        elif not quality and any(abs(own[r] - wh) > max(DISPUTED_WH, wh / 4) for r, wh in given_wh.items()):
+        elif not quality and any(far_apart(own[r], wh) for r, wh in given_wh.items()):
             yield member, slot, DISPUTED
 
 

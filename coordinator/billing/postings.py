@@ -1,12 +1,12 @@
 """Entering adjustments and payments. feira moves no money: these are the treasurer's signed word."""
 
-from collections import Counter
-from collections.abc import Sequence
-from datetime import date
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from datetime import date, timedelta
 from decimal import Decimal
 
 from coordinator.billing.accounts import Payment
-from coordinator.billing.bill import make_bill
+from coordinator.billing.bill import Bill, make_bill
 from coordinator.billing.charges import to_coins
 from coordinator.billing.timeline import BillingPeriod, Timeline
 from coordinator.ledger import Ledger
@@ -15,6 +15,7 @@ from protocol.amounts import MICRO, apportion
 from protocol.errors import InputError
 
 MAX_AMOUNT = 10**11
+FURTHEST = timedelta(366)
 AGAIN = "If that is meant, give it another {}. To undo one, enter the amount with a minus sign."
 
 
@@ -30,16 +31,23 @@ def adjust(
 ) -> tuple[date, dict[str, Decimal]]:
     """Charges each of `members`, or with `split` all of them together. None named means all of that day.
 
-    By default it is entered on the first day that is not closed. Returns the day, and what each is charged.
+    By default it is entered on the first open day that is payable. Returns the day, and what each is charged.
     """
     with ledger.transaction():
         timeline = Timeline(ledger)
         first_open = timeline.first_open_day()
-        day = day or first_open
+        netted_from, (_, last) = timeline.netted_from or first_open, timeline.settled()
+        day = day or max(first_open, netted_from)
         if day < first_open:
             raise InputError(
                 f"{day} is closed, or before the first slot", remedy=f"Choose {first_open} or later."
             )
+        if day < netted_from:
+            raise InputError(
+                f"{day} is on a shadow bill, which nobody pays", remedy=f"Choose {netted_from} or later."
+            )
+        if day > max(timeline.day(last), netted_from) + FURTHEST:
+            raise InputError(f"{day} is more than a year after the last slot", remedy="Check the year.")
         start, end = timeline.slots(BillingPeriod(day, day))
         _check_known(ledger, [*members, payee])
         if COMMUNITY in members:
@@ -78,6 +86,7 @@ def record_payments(
     but: Sequence[str] = (),
     period: BillingPeriod | None = None,
     note: str = "",
+    overpaid: bool = False,
 ) -> tuple[BillingPeriod, list[Payment]]:
     """On a final bill, by default the last. Without an `amount`, they are all that it has unpaid."""
     with ledger.transaction():
@@ -92,20 +101,35 @@ def record_payments(
                 remedy="Close the period with feira bill --close first. A shadow bill is never paid.",
             )
         _check_known(ledger, [payer, payee, *but])
+        if day < period.first:
+            raise InputError(f"{day} is before the bill's period, {period}", remedy="Check the date.")
         closing, earlier = payable[period], ledger.bodies(Remittance)
+        bill, latest = make_bill(ledger, period), max(payable, key=payable.__getitem__)
+        carried = latest != period and _carries(payable[latest], closing, earlier)
         asked = [
             payment
-            for payment in make_bill(ledger, period).payments
+            for payment in bill.payments
             if payer in (None, payment.payer)
             and payee in (None, payment.payee)
             and not {payment.payer, payment.payee} & set(but)
         ]
+        if amount is None and carried:
+            raise InputError(
+                f"what was unpaid for {period} has been carried to the bill for {latest}",
+                remedy="Leave out --bill, or give the --amount that was paid.",
+            )
+        paid = _paid(payable[latest] if carried else closing, earlier, timeline)
+        owing = _owing(make_bill(ledger, latest) if carried else bill, paid)
         if amount is None:
-            made = _unpaid(asked, [one for record, one in earlier.items() if record > closing], timeline)
+            made = _unpaid(asked, paid, owing)
         else:
             made = [
                 Payment(*_parties(payer, payee, asked), to_coins(_micro(amount, timeline), timeline.digits))
             ]
+            if not overpaid:
+                _check_amount(made[0], owing, earlier, timeline)
+        if but and not made and all(one.closing > closing for one in earlier.values()):
+            ledger.note(Remittance(closing=closing, payer=None, payee=None, amount=0, day=0))
         for payment in made:
             remittance = Remittance(
                 closing=closing,
@@ -122,15 +146,64 @@ def record_payments(
     return period, made
 
 
-def _unpaid(asked: list[Payment], since: list[Remittance], timeline: Timeline) -> list[Payment]:
-    """Whatever was paid since a bill was closed counts against it, even if it was entered on a later one."""
-    paid = Counter[tuple[str, str]]()
-    for one in since:
-        paid[one.payer or COMMUNITY, one.payee or COMMUNITY] += one.amount
-    left = (
-        Payment(p.payer, p.payee, p.amount - to_coins(paid[p.payer, p.payee], timeline.digits)) for p in asked
-    )
-    return [payment for payment in left if payment.amount > 0]
+def _carries(closing: int, earlier: int, payments: Mapping[int, Remittance]) -> bool:
+    """Whether a bill brought forward what was unpaid of an earlier one. Both go by their closing records."""
+    return any(record < closing and one.closing <= earlier for record, one in payments.items())
+
+
+def _paid(closing: int, payments: Mapping[int, Remittance], timeline: Timeline) -> list[Payment]:
+    """Since a bill was closed: on it, or on one that it brought forward."""
+    return [
+        Payment(one.payer or COMMUNITY, one.payee or COMMUNITY, to_coins(one.amount, timeline.digits))
+        for record, one in payments.items()
+        if record > closing >= one.closing
+        and (one.closing == closing or _carries(closing, one.closing, payments))
+    ]
+
+
+def _owing(bill: Bill, paid: list[Payment]) -> dict[str, Decimal]:
+    """What is left of each member's balance."""
+    owing = defaultdict(Decimal, {statement.member: statement.balance for statement in bill.statements})
+    for payment in paid:
+        owing[payment.payer] -= payment.amount
+        owing[payment.payee] += payment.amount
+    return owing
+
+
+def _unpaid(asked: list[Payment], paid: list[Payment], owing: dict[str, Decimal]) -> list[Payment]:
+    """A member who paid someone other than the bill named owes that much less all the same."""
+    left = []
+    for payment in asked:
+        payer, payee = pair = payment.payer, payment.payee
+        amount = payment.amount - sum(one.amount for one in paid if (one.payer, one.payee) == pair)
+        if (amount := min(amount, -owing[payee] if payer == COMMUNITY else owing[payer])) > 0:
+            left.append(Payment(payer, payee, amount))
+            owing[payer] -= amount
+            owing[payee] += amount
+    return left
+
+
+def _check_amount(
+    payment: Payment, owing: dict[str, Decimal], earlier: Mapping[int, Remittance], timeline: Timeline
+) -> None:
+    payer, payee, amount = payment.payer, payment.payee, payment.amount
+    if amount < 0:
+        pair = [
+            one
+            for one in earlier.values()
+            if (one.payer or COMMUNITY, one.payee or COMMUNITY) == (payer, payee)
+        ]
+        if -amount > (most := to_coins(sum(one.amount for one in pair), timeline.digits)):
+            raise InputError(
+                f"{-amount:,} cannot be undone, since {payer} has paid {payee} {most:,}",
+                remedy="Check the amount, and who paid whom.",
+            )
+    elif amount > (most := max(-owing[payee] if payer == COMMUNITY else owing[payer], 0 * amount)):
+        whose = f"to {payee}" if payer == COMMUNITY else f"from {payer}"
+        raise InputError(
+            f"{amount:,} is more than the {most:,} that is still due {whose}",
+            remedy="It may be recorded already. If that much more was paid, add --overpaid.",
+        )
 
 
 def _parties(payer: str | None, payee: str | None, asked: list[Payment]) -> tuple[str, str]:

@@ -296,6 +296,8 @@ class _Auditor:
                 raise _Fault("its price is not what the meters and the negotiation give")
         elif body.reason == "repriced":
             state.reprice(body.buy, body.sell, body.fee)
+        elif body.reason == "remetered" and not state.remeter():
+            raise _Fault("it makes the price anew, although the readings do not move it")
         if state.terms != body.terms:
             raise _Fault("a correction changes the terms that the slot was settled on")
 

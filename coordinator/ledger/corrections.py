@@ -120,6 +120,10 @@ class Repricing:
     amounts: Counter[str] = field(default_factory=Counter)
     changes: Counter[tuple[tuple[int, int, int], tuple[int, int, int]]] = field(default_factory=Counter)
 
+    def count(self, before: Mapping[str, Entry], after: Mapping[str, Entry]) -> None:
+        self.repriced += 1
+        self.amounts.update({m: entry.amount - before.get(m, Entry()).amount for m, entry in after.items()})
+
 
 def tariffs_between(schedule: Schedule, start: int, end: int, now: float) -> list[DatedTariff]:
     edges = [start, *(since for since, _ in schedule if start < since < end), end]
@@ -161,9 +165,22 @@ def reprice(
         state.resettle()
         if isinstance(books, Ledger):
             state = books.reprice(slot, *wanted[slot])
-        outcome.repriced += 1
+        outcome.count(before, state.entries)
         outcome.changes[was, wanted[slot]] += 1
-        outcome.amounts.update(
-            {m: entry.amount - before.get(m, Entry()).amount for m, entry in state.entries.items()}
-        )
+    return outcome
+
+
+def remeter(books: Books, start: int, end: int, progress: Progress = lambda done, total: None) -> Repricing:
+    """Like `correct`. The one way to move a frozen price, for when it was made on a false reading."""
+    slots, outcome = books.settled_slots(start, end), Repricing()
+    for done, slot in enumerate(slots):
+        progress(done, len(slots))
+        with books.snapshot():
+            state = books.state(slot)
+        before = dict(state.entries)
+        if not state.remeter():
+            outcome.unchanged += 1
+            continue
+        state.resettle()
+        outcome.count(before, (books.remeter(slot) if isinstance(books, Ledger) else state).entries)
     return outcome

@@ -93,7 +93,7 @@ class SlotBody(Terms):
     """Of a `slot` or `trades` record. The dictionaries are by member, and speak of this record's readings."""
 
     at: int | None = None  # When it was written.
-    reason: Literal["repriced", "membership"] | None = None  # Other than a reading or a trade.
+    reason: Literal["repriced", "remetered", "membership"] | None = None  # If not a reading or a trade.
     qualities: dict[str, Literal["estimated", "implausible"]] = Field(default_factory=dict)
     only: dict[str, Register] = Field(default_factory=dict)  # The utility gave this register alone.
     absent: tuple[str, ...] = ()  # Those who proved not to be members in the slot.
@@ -170,7 +170,10 @@ class Adjustment(Model):
 
 
 class Remittance(Model):
-    """Millionths that were paid on the bill that the record `closing` made final. None is the community."""
+    """Millionths that were paid on the bill that the record `closing` made final. None is the community.
+
+    One of nothing says that payments are recorded from that bill on.
+    """
 
     closing: int
     payer: str | None

@@ -27,6 +27,11 @@ AMENDING_SECONDS = 2 * DAY
 METERS_DIFFER = 0.1  # By up to this share, the utility's reading is taken to confirm a node's.
 
 
+def far_apart(one_wh: int, other_wh: int) -> bool:
+    """By more than two meters' clocks and classes account for."""
+    return abs(one_wh - other_wh) > max(250, other_wh / 4)
+
+
 class Evidence(NamedTuple):
     """A reading, and what is known of it. The utility may have given `only` one register."""
 
@@ -82,6 +87,8 @@ class SlotState:
         if record.kind == "slot":
             self.settled_at = self.settled_at if self.terms else body.at
             self.terms, self.absent, self.latest = body.terms, body.absent, record
+        if body.reason == "remetered":
+            self.priced.clear()
         for member, *change in rows.entries:
             earlier = self.entries.get(member, Entry())
             self.entries[member] = Entry(*(a + b for a, b in zip(earlier, change, strict=True)))
@@ -140,6 +147,18 @@ class SlotState:
         if self.terms is None or (self.terms.buy, self.terms.sell, self.terms.fee) == (buy, sell, fee):
             return False
         self.adopt(self.terms.repriced(buy, sell, fee))
+        return True
+
+    def remeter(self) -> bool:
+        """Makes the price anew, if what counts has changed since it was frozen. Whether that moves it."""
+        terms = self.terms
+        if terms is None or terms.price is None or not (self.absent or any(map(self._is_late, self.priced))):
+            return False
+        price = self.settlement(terms.as_agreed().model_copy(update={"unmetered_wh": 0, "price": None})).price
+        if price == terms.price:
+            return False
+        self.terms = terms.model_copy(update={"unmetered_wh": 0, "price": price})
+        self.priced.clear()
         return True
 
     def resettle(self) -> tuple[Settlement, list[Row]]:

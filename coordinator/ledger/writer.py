@@ -97,6 +97,15 @@ class Ledger(Books):
                     if last and last.since == tenure.since and last.until != tenure.until:
                         self._move_leaving(member, last, tenure)
 
+    def set_leaving(self, member: str, until: int | None) -> None:
+        """Like `register`, for one member. One that is not yet on record is left to that."""
+        with self.transaction():
+            if key := self.member_keys().get(member):
+                last = self.tenures()[member][-1]
+                if (tenure := last.model_copy(update={"until": until})) != last:
+                    self.note(MemberBody(member=member, key=key, **dict(tenure)))
+                    self._move_leaving(member, last, tenure)
+
     def record_trades(self, slot: int, terms: Terms, trades: list[Trade]) -> bool:
         """Trades that the coordinator made, ahead of delivery. False if the slot already has some."""
         with self.transaction():
@@ -134,6 +143,13 @@ class Ledger(Books):
             state = self.state(slot)
             if state.reprice(buy, sell, fee):
                 self._book(slot, state, [], [], reason="repriced")
+            return state
+
+    def remeter(self, slot: int) -> SlotState:
+        with self.transaction():
+            state = self.state(slot)
+            if state.remeter():
+                self._book(slot, state, [], [], reason="remetered")
             return state
 
     def vouch_for(self, reading: Reading) -> Reading:

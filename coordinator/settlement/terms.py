@@ -46,6 +46,13 @@ class Terms(Model):
         low, high = self.agreed_within
         return self.sell + (price - low) * (self.top - self.sell) // (high - low)
 
+    def as_agreed(self) -> Self:
+        """With the range that the market had seen, in which `negotiated` and `price` stand."""
+        if self.agreed_within is None:
+            return self
+        low, high = self.agreed_within
+        return self.model_copy(update={"sell": low, "buy": high, "fee": 0, "agreed_within": None})
+
     def repriced(self, buy: int, sell: int, fee: int) -> Self:
         """Where the mistake left no spread, the market found no price, and the meters must give one."""
         changes: dict[str, object] = {"buy": buy, "sell": sell, "fee": fee}

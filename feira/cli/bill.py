@@ -43,7 +43,7 @@ def command(
     from coordinator.ledger import Books, Ledger
     from feira.pilot.files.ledger import open_to_append
     from feira.treasury.audit import audit_ledger, describe_fault
-    from feira.treasury.outputs import write_bill
+    from feira.treasury.outputs import check_folder, write_bill
     from feira.treasury.statements import summarise_bill
     from feira.treasury.terms import payment_terms
     from feira.web.language import get_language
@@ -51,6 +51,8 @@ def command(
     if month and (start or end):
         raise InputError("--month already names the period", remedy="Leave out --start and --end.")
     get_language(language)  # Closing cannot be undone, so every mistake must show before it.
+    if out:
+        check_folder(out)
     with open_to_append(ledger, key_file) if close else Books(ledger) as books:
         if month:
             period = BillingPeriod.month_of(month.date())

@@ -135,7 +135,7 @@ def _leave(folder: "CommunityFolder", member: str, text: str, as_json: bool) -> 
         return print_json({"member": member, "last_day": day and day.isoformat()})
     if day is None:
         return print(f"{member} stays a member.")
-    print(f"Nothing of {member} counts after {day}. The running coordinator puts that into the books.")
+    print(f"Nothing of {member} counts after {day}.")
     print("Once its last bill is final, take away its access with --remove.")
     return None
 

@@ -201,6 +201,12 @@ def reprice(
     ledger: LedgerArgument,
     start: Annotated[datetime, day_option("The first day.")],
     end: Annotated[datetime, day_option("The last day, included.")],
+    local_price: Annotated[
+        bool,
+        typer.Option(
+            "--local-price", help="Leave the tariff, and make the local price anew from corrected readings."
+        ),
+    ] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,
     key_file: KeyFileOption = None,
     as_json: JsonFlag = False,
@@ -210,18 +216,19 @@ def reprice(
     Example: feira ledger reprice ledger.db --start 2026-03-04 --end 2026-03-05 --dry-run
     """
     from coordinator.billing import BillingPeriod
-    from feira.pilot.repricing import reprice_days
+    from feira.pilot.repricing import remeter_days, reprice_days
     from feira.treasury.audit import printable
     from protocol.amounts import MICRO
 
     with progress("Repricing") as advance:
         period = BillingPeriod(start.date(), end.date())
-        outcome, currency = reprice_days(ledger, period, key_file=key_file, dry_run=dry_run, progress=advance)
+        mend = remeter_days if local_price else reprice_days
+        outcome, currency = mend(ledger, period, key_file=key_file, dry_run=dry_run, progress=advance)
     amounts = {member: amount / MICRO for member, amount in sorted(outcome.amounts.items())}
     if as_json:
         counts = {"repriced": outcome.repriced, "unchanged": outcome.unchanged}
         return print_json({"dry_run": dry_run, **counts, "amounts": amounts, "currency": currency})
-    print(f"Slots: {outcome.repriced:,} repriced, {outcome.unchanged:,} had this tariff already.")
+    print(f"Slots: {outcome.repriced:,} repriced, {outcome.unchanged:,} were right already.")
     for (was, now), slots in outcome.changes.most_common(5):
         pairs = zip(("buy", "sell", "local_fee"), was, now, strict=True)
         moves = ", ".join(

@@ -1,17 +1,21 @@
 """`feira ledger adjust` and `feira ledger paid`: what the treasurer enters."""
 
 import re
+import time
 import unicodedata
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 from zoneinfo import ZoneInfo
 
 import typer
 
-from feira.cli.terminal import JsonFlag, print_json, print_table
+from feira.cli.terminal import JsonFlag, print_json, print_table, warn
 from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from coordinator.ledger import Books
 
 LedgerArgument = Annotated[Path, typer.Argument(metavar="LEDGER", help="A ledger.db.")]
 KeyFileOption = Annotated[
@@ -40,7 +44,7 @@ def adjust(
         str | None, typer.Option("--to", help="The member who is owed it.", show_default="the community")
     ] = None,
     day: Annotated[
-        datetime | None, day_option("Decides the bill. By default, the first open day.", "--date")
+        datetime | None, day_option("Decides the bill. By default, the first open and payable day.", "--date")
     ] = None,
     key_file: KeyFileOption = None,
     as_json: JsonFlag = False,
@@ -57,6 +61,8 @@ def adjust(
     if not _text(reason, "--reason"):
         raise InputError("--reason is empty", remedy="Say what it is for: the statement shows it.")
     with open_to_append(ledger, key_file) as books:
+        if books.netted_since() is None:
+            warn("netting is not confirmed, so this may end on a shadow bill, which nobody pays")
         entered, amounts = postings.adjust(
             books,
             member or [],
@@ -90,6 +96,7 @@ def paid(
     ] = None,
     day: Annotated[datetime | None, day_option("When it was paid. By default, today.", "--date")] = None,
     note: Annotated[str, typer.Option(help="Such as the bank's reference.")] = "",
+    overpaid: Annotated[bool, typer.Option("--overpaid", help="The amount is more than was due.")] = False,
     key_file: KeyFileOption = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -104,19 +111,22 @@ def paid(
         remedy = "Give --from or --to, perhaps with --amount; or --all, perhaps with --except."
         raise InputError("say who paid", remedy=remedy)
     with open_to_append(ledger, key_file) as books:
-        period = None
+        period, today = None, _today(books)
+        if day and day.date() > today:
+            raise InputError(f"{day.date()} is yet to come", remedy="Record a payment once it is made.")
         if bill:
             found = (each for each in periods(books) if each.first <= bill.date() <= each.last)
             period = next(found, BillingPeriod(bill.date(), bill.date()))
         period, made = postings.record_payments(
             books,
-            (day or datetime.now(ZoneInfo(books.opening().timezone))).date(),
+            day.date() if day else today,
             payer=payer,
             payee=payee,
             amount=None if amount is None else _amount(amount),
             but=but or (),
             period=period,
             note=_text(note, "--note"),
+            overpaid=overpaid,
         )
     if as_json:
         rows = [vars(payment) | {"amount": float(payment.amount)} for payment in made]
@@ -124,12 +134,17 @@ def paid(
             {"start": period.first.isoformat(), "end": period.last.isoformat(), "payments": rows}
         )
     if not made:
-        return print(
-            f"The bill for {period} has no such payment that is still open, so nothing was recorded."
-        )
+        rest = " What is unpaid is carried forward." if but else ""
+        return print(f"The bill for {period} has no such payment still open, so none was recorded.{rest}")
     cells = ([payment.payer, payment.payee, f"{payment.amount:,}"] for payment in made)
     print_table(["Payer", "Payee", "Amount"], cells, title=f"Paid for {period}", text_columns=2)
     return None
+
+
+def _today(books: "Books") -> date:
+    """In a rehearsal, the books run ahead of the calendar."""
+    opening, (_, last) = books.opening(), books.span() or (0, 0)
+    return datetime.fromtimestamp(max(time.time(), last), ZoneInfo(opening.timezone)).date()
 
 
 def _amount(text: str) -> Decimal:

@@ -146,9 +146,18 @@ def set_last_day(folder: CommunityFolder, member: str, day: date | None) -> None
             raise InputError(
                 f"{member} joined on {calendar.local(since).date()}, after {day}", remedy="Check the day."
             )
+        _book_last_day(folder, member, until)
         return seat.model_copy(update={"until": until})
 
     _update(folder, member, change)
+
+
+def _book_last_day(folder: CommunityFolder, member: str, until: int | None) -> None:
+    """At once, since a bill may be closed, or the seat removed, before the coordinator next runs."""
+    from feira.pilot.files.ledger import open_to_append
+
+    with open_to_append(folder.ledger) as ledger:
+        ledger.set_leaving(member, until)
 
 
 def _first_slot(folder: CommunityFolder, member: str) -> int:

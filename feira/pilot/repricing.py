@@ -1,4 +1,4 @@
-"""Mending a mistyped tariff in a live community's books."""
+"""Mending a mistyped tariff, or a price made on false readings, in a live community's books."""
 
 from contextlib import closing
 from pathlib import Path
@@ -6,13 +6,22 @@ from pathlib import Path
 from coordinator.billing import BillingPeriod
 from coordinator.billing.timeline import Timeline
 from coordinator.ledger import Books
-from coordinator.ledger.corrections import Progress, Repricing, reprice, tariffs_between
+from coordinator.ledger.corrections import Progress, Repricing, remeter, reprice, tariffs_between
 from coordinator.notes import Notes
 from feira.pilot.charters import SettingsReader
 from feira.pilot.files.ledger import open_to_append
 from feira.pilot.files.operator import CommunityFolder
 from feira.pilot.files.roster import market_clock
 from protocol.errors import InputError
+
+
+def remeter_days(
+    ledger: Path, period: BillingPeriod, *, key_file: Path | None, dry_run: bool, progress: Progress
+) -> tuple[Repricing, str]:
+    with Books(ledger) if dry_run else open_to_append(ledger, key_file) as books:
+        with books.snapshot():
+            timeline = Timeline(books)
+        return remeter(books, *timeline.slots(period), progress), timeline.opening.currency
 
 
 def reprice_days(

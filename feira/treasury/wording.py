@@ -7,12 +7,18 @@ def doubts(lang: Language) -> dict[str, tuple[str, str]]:
     """By kind: what is the matter, and what the treasurer can do."""
     _ = lang.text
     correct, ask = _("Take the utility's readings."), _("Ask the member to run feira doctor.")
+    anew = _("Take the utility's readings, then reprice with --local-price.")
     talk = _("Talk to the member. No amount needs mending.")
     return {
         "missing": (_("No reading"), correct),
         "estimated": (_("Estimated, so billed at the utility's tariff"), correct),
         "implausible": (_("More than the connection can carry, so left out"), correct),
-        "node disagrees with the utility": (_("The node's readings were not the utility's"), ask),
+        "node disagrees with the utility": (_("The node's readings were not the utility's"), anew),
+        "reading withdrawn": (_("Its node changed a reading that the price was made on"), anew),
+        "charged after leaving": (
+            _("Charged an adjustment after its last day"),
+            _("If that was not meant, enter its opposite."),
+        ),
         "price out of line": (
             _("The tariff is far from the usual"),
             _("If it was mistyped, mend it and reprice."),
@@ -39,5 +45,6 @@ def causes(lang: Language) -> dict[str, str]:
         "utility's reading": _("The utility's reading of your meter"),
         "neighbour's reading": _("A neighbour's reading came late, or changed"),
         "repriced": _("The tariff was corrected"),
+        "remetered": _("The local price was made anew, from corrected readings"),
         "membership": _("A member's last day was corrected"),
     }

@@ -46,10 +46,12 @@ class Month:
             self.notes.close()
         self.ledger = None
 
-    def file(self, member, slot, taken, given, **fields):
-        reading = Reading(member=member, slot=slot, import_wh=taken, export_wh=given)
+    def file(self, member, slot, taken, given, revision=0, **fields):
+        reading = Reading(member=member, slot=slot, import_wh=taken, export_wh=given, revision=revision)
         signed = reading.signed(self.charter.id, self.keys.get(member) or signer(member))
-        filing = Filing(member=member, slot=slot, reading=signed, sent_at=self.now, **fields)
+        filing = Filing(
+            member=member, slot=slot, reading=signed, revision=revision, sent_at=self.now, **fields
+        )
         return self.market.receive(filing, self.now)
 
     def run(self, days, registers):

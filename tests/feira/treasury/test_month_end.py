@@ -6,7 +6,7 @@ import pytest
 
 from tests.feira.pilot.live import new_folder
 from tests.feira.treasury.month import Month
-from tests.parties import START
+from tests.parties import HOUR, START
 
 MARCH_2 = START
 ALL = {"pv": (0, 3000), "ana": (2000, 0), "bia": (1000, 0)}
@@ -99,4 +99,102 @@ def test_what_a_late_payer_owes_is_carried_forward(month, feira, treasurer):
     feira("ledger", "paid", "ledger.db", "--all")
     month.run(1, ALL)
     assert column(feira("bill", "ledger.db"), "balance") == {"ana": 9.6, "bia": 4.8, "pv": -14.4}
+    assert feira("ledger", "verify", "ledger.db")["ok"]
+
+
+def close_days(month, feira, days):
+    month.run(days + 1, ALL)
+    feira("ledger", "confirm-netting", "ledger.db", "--since", "2026-03-02")
+    for day in range(2, 2 + days):
+        feira("bill", "ledger.db", "--end", f"2026-03-0{day}", "--close")
+
+
+ONE_DAY = {"ana": 9.6, "bia": 4.8, "pv": -14.4}
+
+
+@pytest.mark.parametrize("order", [("02", "03"), ("03", "02")])
+def test_bills_that_stood_alone_are_paid_each_for_itself(month, feira, order):
+    close_days(month, feira, 2)
+    for day in order:
+        paid = feira("ledger", "paid", "ledger.db", "--all", "--bill", f"2026-03-{day}")
+        assert payments(paid) == {("ana", "pv"): 9.6, ("bia", "pv"): 4.8}
+    assert column(feira("bill", "ledger.db"), "balance") == ONE_DAY
+
+
+def test_a_debt_that_was_carried_forward_is_paid_once(month, feira):
+    close_days(month, feira, 1)
+    paid = "ledger", "paid", "ledger.db"
+    assert feira(*paid, "--all", "--except", "ana", "--except", "bia")["payments"] == []
+    assert column(feira("bill", "ledger.db", "--close"), "brought_forward") == ONE_DAY
+
+    feira(*paid, "--from", "bia", "--bill", "2026-03-02", fails="carried to the bill for 2026-03-03")
+    feira(*paid, "--from", "bia", "--to", "ana", "--amount", "4.80", "--bill", "2026-03-02")
+    assert payments(feira(*paid, "--all")) == {("ana", "pv"): 19.2, ("bia", "pv"): 4.8}
+    feira(*paid, "--from", "bia", "--amount", "4.80", fails="more than the 0.00 that is still due from bia")
+    feira(*paid, "--from", "bia", "--amount", "-48", fails="bia has paid pv 4.80")
+    feira(*paid, "--from", "bia", "--amount", "1", "--overpaid")
+    month.run(1, ALL)
+    assert column(feira("bill", "ledger.db"), "balance") == {"ana": 14.4, "bia": 3.8, "pv": -18.2}
+    assert feira("ledger", "verify", "ledger.db")["ok"]
+
+
+def test_slips_of_the_pen_are_refused_before_anything_is_entered(month, feira):
+    close_days(month, feira, 1)
+    before, paid = feira("bill", "ledger.db"), ("ledger", "paid", "ledger.db", "--from", "ana")
+    feira(*paid, "--amount", "960", fails="more than the 9.60")
+    feira(*paid, "--date", "1999-03-02", fails="before the bill's period")
+    feira(*paid, "--date", "2162-03-02", fails="yet to come")
+    fee = "ledger", "adjust", "ledger.db", "--all", "--amount", "5", "--reason", "Fee"
+    feira(*fee, "--date", "2062-03-03", fails="more than a year")
+    feira("bill", "ledger.db", "--close", "--out", "community.toml/bills", fails="not a folder")
+    assert feira("bill", "ledger.db") == before
+
+
+def test_an_adjustment_stays_off_shadow_bills(month, feira):
+    month.run(3, ALL)
+    feira("ledger", "confirm-netting", "ledger.db", "--since", "2026-03-04")
+    fee = "ledger", "adjust", "ledger.db", "--all", "--amount", "5", "--reason", "Fee"
+    feira(*fee, "--date", "2026-03-03", fails="shadow bill")
+    assert feira(*fee)["date"] == "2026-03-04"
+
+
+def test_a_last_day_is_booked_while_the_coordinator_is_stopped(month, feira):
+    month.run(3, ALL)
+    feira(
+        "ledger", "adjust", "ledger.db", "--all", "--amount", "5", "--reason", "Fee", "--date", "2026-03-04"
+    )
+    feira("enroll", "bia", "--last-day", "2026-03-02")
+    assert column(feira("bill", "ledger.db"), "total")["bia"] == 4.8
+    feira("enroll", "bia", "--remove")
+    month.run(1, {"pv": (0, 3000), "ana": (2000, 0)})
+    bill = feira("bill", "ledger.db")
+    assert (column(bill, "total")["bia"], column(bill, "last_day")["bia"]) == (4.8, "2026-03-02")
+    assert [(each["member"], each["kind"]) for each in bill["doubts"]] == [("bia", "charged after leaving")]
+    assert feira("ledger", "verify", "ledger.db")["ok"]
+
+
+@pytest.mark.parametrize("mistyped", [False, True])
+def test_a_price_made_on_a_withdrawn_reading_is_doubted_and_can_be_made_anew(month, feira, mistyped):
+    month.edit('local_price = "midpoint"', 'local_price = "marginal"')
+    if mistyped:
+        month.edit("buy = 0.3", "buy = 0.9")
+    month.restart()
+    month.now += HOUR
+    for member, wh in {"pv": (0, 4000), "ana": (2000, 0), "bia": (9000, 0)}.items():
+        month.file(member, MARCH_2, *wh)
+    month.file("bia", MARCH_2, 0, 0, revision=1)
+    month.market.bookkeeper.tick(month.now + HOUR)
+    month.stop()
+    reprice = "ledger", "reprice", "ledger.db", "--start", "2026-03-02", "--end", "2026-03-02"
+    if mistyped:
+        month.edit("buy = 0.9", "buy = 0.3")
+        feira(*reprice)
+    bent = feira("bill", "ledger.db")
+    assert column(bent, "total")["ana"] == 0.6
+    assert [(each["member"], each["kind"]) for each in bent["doubts"]] == [("bia", "reading withdrawn")]
+
+    assert feira(*reprice, "--local-price", "--dry-run")["amounts"] == {"ana": -0.4, "bia": 0, "pv": 0.4}
+    assert feira("bill", "ledger.db") == bent
+    assert [feira(*reprice, "--local-price")["repriced"] for _ in range(2)] == [1, 0]
+    assert column(feira("bill", "ledger.db"), "total") == {"ana": 0.2, "bia": 0, "pv": -0.4}
     assert feira("ledger", "verify", "ledger.db")["ok"]
