@@ -1,5 +1,6 @@
 """The base of every setting and message, and the field types that they share."""
 
+import re
 import unicodedata
 from typing import Annotated
 
@@ -20,8 +21,25 @@ class Model(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)
 
 
+# What holds an emoji together: the joiner between two pictures, and the tags of a region's flag. The
+# pictures' own blocks count whole, since an emoji may be newer than Python's tables.
+_PICTURE = "\u2190-\u2bff\U0001f000-\U0001faff"
+_EMOJI = re.compile(
+    f"\U0001f3f4[\U000e0030-\U000e007a]+\U000e007f|[{_PICTURE}]\ufe0f?\u200d(?=[{_PICTURE}])|[\U0001f000-\U0001faff]"
+)
+
+
+def has_controls(text: str) -> bool:
+    """Whether it has characters that show nothing, or that steer a terminal or the direction of writing."""
+    return any(unicodedata.category(letter)[0] == "C" for letter in text)
+
+
+def without_emoji(text: str) -> str:
+    return text if text.isascii() else _EMOJI.sub("", text)
+
+
 def _printable(name: str) -> str:
-    if name != name.strip() or any(unicodedata.category(letter)[0] == "C" for letter in name):
+    if name != name.strip() or has_controls(without_emoji(name)):
         raise ValueError("a name may hold no control characters, and no spaces at its ends")
     return name
 

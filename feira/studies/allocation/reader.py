@@ -15,6 +15,7 @@ from feira.files.text import fold, quoted
 from feira.studies.allocation.columns import PLANT_COLUMNS, UNIT_COLUMNS, Heading, read_months
 from feira.studies.allocation.ledger import read_consumption, some_of
 from protocol.errors import InputError
+from protocol.model import without_emoji
 
 MOST_ROWS = 250_000
 _TARIFFS = ("tariff_brl_mwh", "self_producer_tariff_brl_mwh")
@@ -70,7 +71,7 @@ class _Sheet:
         seen: dict[tuple[str | None, str], int] = {}
         for row, (name, *values) in enumerate(zip(self.names, *columns, strict=True)):
             month = self.months[row] if self.months else None
-            if not name or not name.isprintable():
+            if not name or not without_emoji(name).isprintable():
                 raise self.table.error(row, f"the {self.kind}'s name is {quoted(name)}", "Give it a name.")
             first = seen.setdefault((month, name.casefold()), row)
             if first != row:
