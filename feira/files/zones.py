@@ -33,6 +33,15 @@ def find_zone(name: str) -> tzinfo:
         ) from None
 
 
+def zone_named_in(text: str) -> tzinfo | None:
+    """The zone in a header such as "MTU (CET/CEST)" or "Time (America/Chicago)"."""
+    if named := re.search(r"\b(CET|MEZ|EET|WET)\b", text):
+        # With its summer time, unless the times themselves show that there is none.
+        return ZoneInfo({"EET": "Europe/Athens", "WET": "Europe/Lisbon"}.get(named[1], "Europe/Brussels"))
+    named = re.search(r"[A-Z][a-z]+(?:/[A-Z][\w-]+)+", text)
+    return ZoneInfo(named[0]) if named and named[0] in available_timezones() else None
+
+
 def offsets(utc: Seconds, zone: tzinfo) -> Seconds:
     """How far the zone's clocks are ahead of UTC at each moment."""
 
@@ -73,8 +82,18 @@ def to_utc(wall: Seconds, zone: tzinfo) -> tuple[Seconds, NDArray[np.bool_]]:
     skipped[near] = ~early_fits & ~late_fits
     twice = near[early_fits & late_fits]
     steps = np.diff(wall)
-    if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
-        twice = twice[::-1]
+    onward = -1 if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0) else 1
+    twice = twice[::onward]
+    # The very moment of a change may be written in the old time, which the rows around it then show.
+    for row in near[~early_fits & (offsets(early - 1, zone) == before[near])]:
+        previous, following = (
+            wall[at] - wall[row] if 0 <= at < len(wall) else DAY for at in (row - onward, row + onward)
+        )
+        if after[row] > before[row]:
+            skipped[row] = not (3600 < following < DAY or (following == 3600 and -3600 < previous < 0))
+        elif -3600 <= previous < 0 and -3600 <= following <= 0:
+            unrepeated = np.count_nonzero(np.abs(wall[twice] - wall[row]) <= 3600) == 1
+            utc[row] = wall[row] - (before if following < 0 or unrepeated else after)[row]
     for day in np.unique((wall[twice] + DAY // 2) // DAY):
         rows = twice[(wall[twice] + DAY // 2) // DAY == day]
         second = rows[_second_pass(wall[rows])]

@@ -1,7 +1,7 @@
 """Energy over time, on which resampling is exact: within an interval, power is taken to be steady."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,8 @@ class Channel:
         return self._between(np.where(np.isnan(self.kwh), 0.0, self.ends - self.starts), edges)
 
     def _between(self, amounts: Floats, edges: Seconds) -> Floats:
+        if np.array_equal(edges[:-1], self.starts) and np.array_equal(edges[1:], self.ends):
+            return amounts
         before = np.concatenate([[0.0], np.cumsum(amounts)])
         index = np.maximum(np.searchsorted(self.starts, edges, side="right") - 1, 0)
         share = np.clip((edges - self.starts[index]) / (self.ends[index] - self.starts[index]), 0, 1)
@@ -76,6 +78,10 @@ def added(channels: Sequence[Channel]) -> Channel:
     """The sum, which has a value wherever any of them has: the day's register rests at night."""
     if len(channels) == 1:
         return channels[0]
+    first = channels[0]
+    if all(np.array_equal(c.starts, first.starts) and np.array_equal(c.ends, first.ends) for c in channels):
+        blank = np.all([np.isnan(c.kwh) for c in channels], axis=0)
+        return replace(first, kwh=np.where(blank, np.nan, sum(np.nan_to_num(c.kwh) for c in channels)))
     edges = _edges([side for channel in channels for side in (channel.starts, channel.ends)])
     listed = sum(Channel(c.starts, c.ends, np.zeros(len(c.kwh))).covered(edges) for c in channels)
     known = sum(channel.covered(edges) for channel in channels)

@@ -18,7 +18,8 @@ from feira.files.meter.timeline import (
     usual_step,
 )
 from feira.files.meter.track import Track
-from feira.files.meter.words import POWER, UNITS, meaning
+from feira.files.meter.words import meaning
+from feira.files.tabular.units import POWER, UNITS
 from feira.files.text import quoted
 from feira.files.zones import DAY, Seconds
 
@@ -40,10 +41,10 @@ class Measured:
 
 def measure(by_role: dict[str, list[Track]], inquiry: Inquiry) -> dict[str, list[Measured]]:
     """The tracks of a file share one clock, so what their times mean is settled for all of them at once."""
-    by_role = {role: [_oldest_first(track) for track in group] for role, group in by_role.items()}
+    by_role = {role: [oldest_first(track) for track in group] for role, group in by_role.items()}
     tracks = [track for group in by_role.values() for track in group]
     fullest = max(tracks, key=lambda track: len(track.values))
-    step = _step(fullest)
+    step = step_of(fullest)
     if step is None:
         raise inquiry.error(
             f"{quoted(fullest.name)} has values for one moment only, so the interval is unknown",
@@ -56,20 +57,20 @@ def measure(by_role: dict[str, list[Track]], inquiry: Inquiry) -> dict[str, list
 
     def one(track: Track) -> Measured:
         said = inquiry.options.stamps or track.times.stamps
-        own_step = _step(track) if len(track.values) > 12 or track.times.lengths is not None else None
+        own_step = step_of(track) if len(track.values) > 12 or track.times.lengths is not None else None
         own_ends = not track.cumulative and (said == "end" if said else ends)
         return _measure(track, own_step or step, own_ends, zone, inquiry)
 
     return {role: list(map(one, group)) for role, group in by_role.items()}
 
 
-def _oldest_first(track: Track) -> Track:
+def oldest_first(track: Track) -> Track:
     steps = np.diff(track.times.wall)
     order = slice(None, None, -1 if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0) else 1)
     return replace(track, times=midnight_as_end(track.times[order]), values=track.values[order])
 
 
-def _step(track: Track) -> int | None:
+def step_of(track: Track) -> int | None:
     lengths = track.times.lengths
     return usual_step(track.times.wall) if lengths is None else int(np.sort(lengths)[len(lengths) // 2])
 

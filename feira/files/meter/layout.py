@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from feira.files.meter.words import meaning, says
 from feira.files.tabular.dates import ABSENT, parse_stamps
 from feira.files.tabular.grid import TEXT, Grid
 from feira.files.tabular.numbers import is_number
+from feira.files.tabular.units import is_unit, split_unit
 from feira.files.zones import DAY, Seconds
 
 SAMPLE_ROWS = 200
 TIME_WITHIN_COLUMNS = 40
+_YEAR_AND_MONTH = r"20\d\d[-/]?(0[1-9]|1[0-2])"
 
 
 @dataclass
@@ -35,10 +38,24 @@ class DayColumns:
     stamps: str
 
 
-def find_layout(grid: Grid) -> Layout | None:
-    grid = _upright(_with_date_column(grid))
+def find_layouts(grid: Grid) -> list[Layout]:
+    """One for each table, where several stand side by side."""
+    grid = _upright(_with_title_date(_with_date_column(grid)))
     # 20250131, 45688.5 and 1738281600 are dates only where nothing else is.
-    return _find(grid, numbers_as_dates=False) or _find(grid, numbers_as_dates=True)
+    layout = _find(grid, numbers_as_dates=False) or _find(grid, numbers_as_dates=True)
+    if layout is None or layout.top < 0:
+        return [layout] if layout else []
+    first = grid.row(min(layout.top + 1, len(grid) - 1))
+    dated = np.flatnonzero(parse_stamps(first)[0].dated & [not is_number(cell) for cell in first]).tolist()
+    for left, right in pairwise(dated):
+        # A second table has values before it, and repeats the first's header or has another length.
+        own, other = grid.columns[dated[0]], grid.columns[right]
+        apart = layout.header[right] == layout.header[dated[0]] or np.mean((own == "") != (other == "")) > 0.3
+        if apart and any(map(is_number, first[left:right])) and any(map(is_number, first[right:])):
+            halves = (slice(right), slice(right, None))
+            grids = [replace(grid, columns=grid.columns[half], numeric=grid.numeric[half]) for half in halves]
+            return [layout for half in grids for layout in find_layouts(half)]
+    return [layout]
 
 
 def _find(grid: Grid, *, numbers_as_dates: bool) -> Layout | None:
@@ -77,14 +94,14 @@ def _find(grid: Grid, *, numbers_as_dates: bool) -> Layout | None:
 
 
 def _has_number(cells: list[str], dates: tuple[int, ...]) -> bool:
-    return any(is_number(cell.rstrip("kKMWwh ")) for index, cell in enumerate(cells) if index != dates[0])
+    return any(is_number(split_unit(cell)[0]) for index, cell in enumerate(cells) if index != dates[0])
 
 
 def _header_row(grid: Grid, first: int, dated: list[tuple[int, ...]]) -> int:
     """The nearest row above the data that is made of names."""
     for row in range(first - 1, -1, -1):
         cells = [cell for cell in grid.row(row) if cell]
-        if day_columns(cells):
+        if day_columns(cells) or (cells and all(map(is_unit, cells)) and len(grid.row(row)) > 1):
             return row
         if len(cells) > 1 and not dated[row] and not any(map(is_number, cells)):
             if any(re.search(r"[^\W\d]", cell) for cell in cells):
@@ -104,6 +121,12 @@ def _continues(upper: list[str], lower: list[str]) -> bool:
     """Whether a header has two rows, as when units stand under the names."""
     if len(upper) < 2 or any(map(is_number, upper)) or day_columns(lower):
         return False
+    if (
+        all(map(is_unit, filter(None, lower[1:])))
+        and not meaning(" ".join(lower[:1])).energy
+        and len(upper) >= len(lower)
+    ):
+        return not says(words.TIME, lower[0]) or says(words.TIME, upper[0])
     below = [meaning(cell) for cell in lower[1:] if cell]
     if any(one.role for one in below) or not any(one.unit or one.energy for one in below):
         return False
@@ -133,6 +156,8 @@ def day_columns(header: list[str]) -> DayColumns | None:
             clock[-1] = DAY
         return DayColumns(columns.tolist(), clock, "end" if clock[0] > 0 and clock.max() >= DAY else "start")
     bare = [re.sub(r"^([0-9]{1,2}) ?- ?[0-9]{1,2}$", r"\1", title) for title in bare]
+    if quarters := [index for index, title in enumerate(bare) if re.fullmatch(r"[0-9]{1,2} ?Q[1-4]", title)]:
+        return DayColumns(quarters, np.arange(len(quarters)) * 900, "start")
     numbered = [index for index, title in enumerate(bare) if re.fullmatch(r"[0-9]{1,4}", title)]
     numbers = [int(bare[index]) for index in numbered]
     per_day = periods_per_day(len(numbers))
@@ -147,18 +172,37 @@ def periods_per_day(highest: int) -> int | None:
 
 
 def _with_date_column(grid: Grid) -> Grid:
-    """Joins columns of years, months and days into one of dates."""
-    for row in range(min(len(grid), 30)):
+    """Joins columns of years, months and days into one of dates. Year and month may share one: 202501."""
+    for row in range(min(len(grid) - 1, 30)):
         cells = grid.row(row)[:TIME_WITHIN_COLUMNS]
         found = [[i for i, cell in enumerate(cells) if says(part, cell)] for part in words.CALENDAR.values()]
+        if found[2] and not all(found) and grid.columns[found[2][0]][row + 1].isdecimal():
+            months = [i for i, cell in enumerate(grid.row(row + 1)) if re.fullmatch(_YEAR_AND_MONTH, cell)]
+            found = [months, found[2]]
         if all(found):
-            year, month, day = (indices[0] for indices in found)
-            columns = list(grid.columns)
-            joined = np.strings.add(np.strings.add(columns[year], "-"), np.strings.add(columns[month], "-"))
-            columns[year] = np.where(np.arange(len(grid)) > row, np.strings.add(joined, columns[day]), "")
-            columns[year][row] = "date"
-            columns[month] = columns[day] = np.zeros(len(grid), dtype=TEXT)
+            columns, (first, *others) = list(grid.columns), (indices[0] for indices in found)
+            joined = columns[first]
+            for index in others:
+                joined = joined + "-" + columns[index]
+                columns[index] = np.zeros(len(grid), dtype=TEXT)
+            joined[: row + 1] = [""] * row + ["date"]
+            columns[first] = joined
             return replace(grid, columns=columns)
+    return grid
+
+
+def _with_title_date(grid: Grid) -> Grid:
+    """A table of one day, whose date stands only in its title, gets a column of that date."""
+    if len(grid) > SAMPLE_ROWS or len(grid.columns) > SAMPLE_ROWS:
+        return grid
+    cells = [(row, cell) for row in range(len(grid)) for cell in grid.row(row) if not is_number(cell)]
+    dated = [cells[index] for index in np.flatnonzero(parse_stamps([cell for _, cell in cells])[0].dated)]
+    for row in range(dated[0][0] + 1, len(grid) - 1) if len(dated) == 1 else ():
+        title, *below = grid.columns[0][row:].tolist()
+        if day_columns(grid.row(row)) or (says(words.TIME, title) and day_columns(below)):
+            dates = np.array([""] * row + ["date"] + [dated[0][1]] * (len(grid) - row - 1), dtype=TEXT)
+            numeric = grid.numeric and [np.zeros(len(grid), dtype=bool), *grid.numeric]
+            return replace(grid, columns=[dates, *grid.columns], numeric=numeric)
     return grid
 
 

@@ -1,9 +1,11 @@
 """The options that settle what a meter file leaves open, and the messages that name them."""
 
+import json
 import re
 import shlex
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
+from functools import partial
 from pathlib import Path
 from typing import Literal, SupportsInt
 
@@ -15,6 +17,7 @@ from protocol.errors import InputError
 
 Unit = Literal["Wh", "kWh", "MWh", "W", "kW", "MW"]
 Direction = Literal["import", "export", "load", "pv"]
+Answer = str | dict[str, str]  # An option's value. That of `columns` is a direction for each name.
 
 
 class MeterOptions(BaseModel):
@@ -52,16 +55,19 @@ class OpenQuestion(InputError):
     option: str
 
 
-def settle_with(option: str, value: str) -> str:
+def settle_with(option: str, value: Answer, table: str = "meter") -> str:
     """
     >>> settle_with("date_order", "mdy")
     '--date-order mdy, or meter = { date_order = "mdy" } in the community file'
     """
-    if option == "columns":
-        flag, key = f'--column "{value}=import"', f'columns = {{ "{value}" = "import" }}'
+    text = partial(json.dumps, ensure_ascii=False)
+    if isinstance(value, str):
+        flag, written = f"--{option.replace('_', '-')} {shlex.quote(value)}", text(value)
     else:
-        flag, key = f"--{option.replace('_', '-')} {shlex.quote(value)}", f'{option} = "{value}"'
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", f"{flag}, or meter = {{ {key} }} in the community file")
+        flag = " ".join(f"--column {shlex.quote(f'{name}={role}')}" for name, role in value.items())
+        written = "{ " + ", ".join(f"{text(name)} = {text(role)}" for name, role in value.items()) + " }"
+    advice = f"{flag}, or {table} = {{ {option} = {written} }} in the community file"
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", advice)
 
 
 @dataclass
@@ -73,26 +79,26 @@ class Inquiry:
     zone: tzinfo | None  # Of times that carry no offset.
     zone_stated: bool
     format: str = "table"
-    own_zone: tzinfo | None = None  # The one that the file describes, for showing its times.
+    table: str = "meter"  # Where the community file takes the options.
+    own_zone: tzinfo | None = None  # The one that the file names or describes.
     warnings: list[str] = field(default_factory=list)
     assumed: set[str] = field(default_factory=set)  # The options whose value had to be assumed.
     duplicates: int = 0
     resets: int = 0
-    long_steps: tuple[int, int] = (
-        0,
-        0,
-    )  # How often readings of a running count are missing; the longest wait.
+    long_steps: tuple[int, int] = (0, 0)  # How often a running count misses readings; the longest wait.
 
     def warn(self, text: str) -> None:
         if text not in self.warnings:
             self.warnings.append(text)
 
-    def assume(self, text: str, option: str, alternative: str) -> None:
+    def assume(self, text: str, option: str, alternative: Answer) -> None:
         self.assumed.add(option)
-        self.warn(f"{text} If that is wrong, give for example {settle_with(option, alternative)}.")
+        self.warn(
+            f"{text} If that is wrong, give for example {settle_with(option, alternative, self.table)}."
+        )
 
-    def ask(self, cause: str, option: str, example: str, *, line: int | None = None) -> OpenQuestion:
-        remedy = f"Settle it with, for example, {settle_with(option, example)}."
+    def ask(self, cause: str, option: str, example: Answer, *, line: int | None = None) -> OpenQuestion:
+        remedy = f"Settle it with, for example, {settle_with(option, example, self.table)}."
         question = OpenQuestion(cause, file=self.path, line=line, remedy=remedy)
         question.option = option
         return question

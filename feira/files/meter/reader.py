@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 from feira.files.meter import nem12, tabular
 from feira.files.meter.channel import Channel, added
 from feira.files.meter.data import MeterData
-from feira.files.meter.layout import find_layout
+from feira.files.meter.layout import Layout, find_layouts
 from feira.files.meter.options import Inquiry, MeterOptions, counted, duration
 from feira.files.meter.roles import ROLES, assign
 from feira.files.meter.track import Track
 from feira.files.tabular.dates import ABSENT
-from feira.files.tabular.sources import grids_of, read_content
+from feira.files.tabular.grid import Grid
+from feira.files.tabular.sources import grids_of, is_long_table, read_content, read_grids, within_memory
 from feira.files.text import quoted
 from feira.files.zones import DAY, find_zone
 
@@ -31,8 +32,12 @@ def read_meter(
     """Reads a meter file of any layout. Local times are in `options.timezone`, or else `default_timezone`."""
     name = options.timezone or default_timezone
     inquiry = Inquiry(Path(path), options, find_zone(name) if name else None, zone_stated=bool(name))
-    tracks = _read_tracks(inquiry)
-    _refuse_long_span(tracks, inquiry)
+    with within_memory(inquiry.path):
+        return _understood(_read_tracks(inquiry), inquiry)
+
+
+def _understood(tracks: list[Track], inquiry: Inquiry) -> MeterData:
+    refuse_long_span(tracks, inquiry)
     channels, parts = assign(tracks, inquiry)
     zone_known = inquiry.zone_stated or inquiry.zone is None
     if inquiry.zone is None:  # Every time has its offset; show them all with the earliest one's.
@@ -70,32 +75,34 @@ def read_meter(
 
 
 def _read_tracks(inquiry: Inquiry) -> list[Track]:
-    content = read_content(inquiry.path)
+    path, sheet = inquiry.path, inquiry.options.sheet
+    content = None if is_long_table(path) else read_content(path)
     if isinstance(content, str) and _is_feed(content):
         from feira.files.meter import green_button  # Needs the coordinator extra.
 
         return green_button.read_tracks(content, inquiry)
-    grids = [grid for grid in grids_of(content, inquiry.path, inquiry.options.sheet) if len(grid)]
-    del content  # Ten years of minutes are hundreds of megabytes.
+    grids = list(filter(len, read_grids(path) if content is None else grids_of(content, path, sheet)))
+    del content
+    if grids and nem12.recognises(grids[0]):
+        return nem12.read_tracks(grids[0], inquiry)
+    return [track for layout in layouts_of(grids, inquiry) for track in tabular.read_tracks(layout, inquiry)]
+
+
+def layouts_of(grids: list[Grid], inquiry: Inquiry) -> list[Layout]:
     if not grids:
         raise inquiry.error("the file is empty", "Download it again.")
-    if nem12.recognises(grids[0]):
-        return nem12.read_tracks(grids[0], inquiry)
-    layouts = [layout for layout in map(find_layout, grids) if layout]
-    # A cover sheet may have a date or two, but no table.
-    layouts = [layout for layout in layouts if len(layout.grid) - layout.top > 12] or layouts[-1:]
-    if not layouts:
-        grid = grids[0]
-        if not any(re.match(r"[-+]?[\d.,]+$", cell) for cell in grid.row(len(grid) - 1)) and len(grid) < 30:
-            raise inquiry.error(
-                "the file has no rows of dates and values", "Download a period that has data."
-            )
-        raise inquiry.error(
-            f"no column holds dates; the last row is {quoted(', '.join(grid.row(len(grid) - 1)))}",
-            "A meter file needs a column with times such as 2025-01-31 18:00, and one with energy.",
-            line=int(grid.lines[-1]),
-        )
-    return [track for layout in layouts for track in tabular.read_tracks(layout, inquiry)]
+    layouts = [layout for grid in grids for layout in find_layouts(grid)]
+    if layouts:  # A cover sheet may have a date or two, but no table.
+        last = [layout for layout in layouts if layout.grid.sheet == layouts[-1].grid.sheet]
+        return [layout for layout in layouts if len(layout.grid) - layout.top > 12] or last
+    grid = grids[0]
+    if not any(re.match(r"[-+]?[\d.,]+$", cell) for cell in grid.row(len(grid) - 1)) and len(grid) < 30:
+        raise inquiry.error("the file has no rows of dates and values", "Download a period that has data.")
+    raise inquiry.error(
+        f"no column holds dates; the last row is {quoted(', '.join(grid.row(len(grid) - 1)))}",
+        "The file needs a column with times such as 2025-01-31 18:00, and one with values.",
+        line=int(grid.lines[-1]),
+    )
 
 
 def _is_feed(text: str) -> bool:
@@ -103,7 +110,7 @@ def _is_feed(text: str) -> bool:
     return text[:500].lstrip().startswith("<") and any(sign in text for sign in ("IntervalBlock", "<!ENTITY"))
 
 
-def _refuse_long_span(tracks: list[Track], inquiry: Inquiry) -> None:
+def refuse_long_span(tracks: list[Track], inquiry: Inquiry) -> None:
     days = np.concatenate([track.times.days for track in tracks])
     if np.ptp(days) > MAX_YEARS * 366:
         lines = np.concatenate([track.times.lines for track in tracks])
@@ -132,7 +139,7 @@ def _account_for_gaps(
     edges = np.append(listed.starts, listed.ends[-1])
     for role, channel in list(channels.items()) if len(channels) > 1 else []:
         absent = known & (channel.covered(edges) < 0.5)
-        zero = _meant_as_zero(role, channel, absent, known)
+        zero = _meant_as_zero(role, channels, absent, listed)
         for chosen, outcome in ((zero, "These count as zero."), (absent & ~zero, filling)):
             if chosen.any():
                 text = f"{ROLES[role]} has no value in {counted(chosen.sum(), 'interval')}, the first at "
@@ -153,9 +160,18 @@ def _account_for_gaps(
     return gaps, missing
 
 
-def _meant_as_zero(role: str, channel: Channel, absent: Mask, known: Mask) -> Mask:
+def _meant_as_zero(role: str, channels: dict[str, Channel], absent: Mask, listed: Channel) -> Mask:
     """Many files write no zeros: solar is blank at night. And there is none before the panels went up."""
-    if role != "load" and absent.mean() > 0.05 and not (channel.kwh == 0).any():
-        return absent
-    before_first = np.cumsum(known & ~absent) == 0
-    return np.asarray(absent & before_first & (role in ("export", "pv")))
+    zeros_unwritten = absent.mean() > 0.05 and not (channels[role].kwh == 0).any()
+    if role in ("export", "pv"):
+        before_first = np.cumsum(~np.isnan(listed.kwh) & ~absent) == 0
+        return np.asarray(absent & (before_first | zeros_unwritten | (not channels[role].total)))
+    # A home draws nothing only while it has energy of its own, and not for a whole day.
+    if (
+        role == "load"
+        or not zeros_unwritten
+        or not any(channels[r].total for r in {"export", "pv"} & {*channels})
+    ):
+        return np.zeros_like(absent)
+    run = np.cumsum(~absent)
+    return np.asarray(absent & (np.bincount(run, absent * (listed.ends - listed.starts))[run] < DAY - 3600))

@@ -8,8 +8,9 @@ import numpy as np
 from feira.files.meter.channel import Channel, added
 from feira.files.meter.counts import mark_running_counts
 from feira.files.meter.energy import Measured, measure
+from feira.files.meter.evidence import cross_check, total_rows
 from feira.files.meter.options import Inquiry, counted
-from feira.files.meter.parts import joined, without_repeats
+from feira.files.meter.parts import Doubt, joined, number_twins, rests, sum_among, without_repeats
 from feira.files.meter.track import Track, listed
 from feira.files.meter.words import meaning
 from feira.files.text import fold, quoted
@@ -20,17 +21,32 @@ _OPPOSITE = {"import": "export", "export": "import", "load": "pv", "pv": "load"}
 
 def assign(tracks: list[Track], inquiry: Inquiry) -> tuple[dict[str, Channel], dict[str, list[Measured]]]:
     """The channel of each role that the file has, and the parts that it is the sum of."""
-    options = inquiry.options
-    by_role = _asked(tracks, inquiry) if options.columns else _named(tracks, inquiry)
+    options, doubts = inquiry.options, list[Doubt]()
+    for track in tracks:
+        if rows := total_rows(track):
+            text = f"{counted(len(rows), 'row')} with the total of other rows"
+            inquiry.warn(f"Left out {text}; the first is line {track.times.lines[rows].min()}.")
+            track.keep(np.delete(np.arange(len(track.values)), rows))
+    number_twins(tracks)
+    if options.readings != "cumulative":
+        cross_check(tracks)
+    by_role = _asked(tracks, inquiry) if options.columns else _named(tracks, doubts, inquiry)
     mark_running_counts([track for group in by_role.values() for track in group], inquiry)
     if not options.columns:
-        by_role = {role: without_repeats(role, group, inquiry) for role, group in by_role.items()}
+        by_role = {role: without_repeats(role, group, doubts) for role, group in by_role.items()}
     parts = measure({role: joined(group) for role, group in by_role.items()}, inquiry)
     channels = {role: _sum(group, inquiry) for role, group in parts.items()}
     names = _resolve(channels)
-    for role in parts.keys() - names.keys():
-        name = parts[role][0].name
-        inquiry.assume(f"Left out {quoted(name)}, which seems to repeat another column.", "columns", name)
+    for role in sorted(parts.keys() - names.keys()):
+        text = f"Left out {quoted(parts[role][0].name)}, which seems to repeat another column."
+        doubts.append(Doubt(text, {"pv" if role == "generation" else "import": by_role[role]}))
+    for doubt in doubts:
+        chosen = {names[role]: by_role[role] for role in names}
+        chosen |= {names.get(role, role): group for role, group in doubt.instead.items()}
+        advice = {track.name: role for role in ROLES for track in chosen.get(role, [])}
+        if doubt.fatal:
+            raise inquiry.ask(doubt.text, "columns", advice)
+        inquiry.assume(doubt.text, "columns", advice)
     parts = {names[role]: group for role, group in parts.items() if role in names}
     channels = {names[role]: channel for role, channel in channels.items() if role in names}
     for role in parts:
@@ -44,21 +60,35 @@ def assign(tracks: list[Track], inquiry: Inquiry) -> tuple[dict[str, Channel], d
 
 def _asked(tracks: list[Track], inquiry: Inquiry) -> dict[str, list[Track]]:
     by_role: dict[str, list[Track]] = {}
-    for name, role in (inquiry.options.columns or {}).items():
-        found = [track for track in tracks if name in (track.name, *track.names)]
-        found = found or [track for track in tracks if fold(name) in map(fold, (track.name, *track.names))]
-        found = [track for track in found if not np.isnan(track.values).all()]
+    filled, asked = (
+        [track for track in tracks if not np.isnan(track.values).all()],
+        inquiry.options.columns or {},
+    )
+    for name, role in asked.items():
+        found = [track for track in filled if name == track.name]
+        found = found or [track for track in filled if name in (" / ".join(track.names), *track.names)]
+        found = found or [t for t in filled if fold(name) in filter(None, map(fold, (t.name, *t.names)))]
+        found = [track for track in found if track.repeats not in found]
         if not found:
             cause = f"no column or register called {quoted(name)} has values"
             raise inquiry.error(cause, f"There are {listed(tracks)}.")
-        by_role.setdefault(role, []).extend(found)
+        if len(found) > 1 and any(track.twin for track in found):
+            advice = {found[0].name if key == name else key: str(value) for key, value in asked.items()}
+            raise inquiry.ask(f"{quoted(name)} could be any of {listed(found)}", "columns", advice)
+        by_role.setdefault(role, []).extend(track for track in found if track not in by_role[role])
+    for group in by_role.values():
+        total = sum_among(group) if len(group) > 2 else None
+        again = [track for track in group if track.repeats in group or total not in (None, track)]
+        if again:
+            inquiry.warn(f"Left out {listed(again)}, which the other columns given count already.")
+            group[:] = [track for track in group if track not in again]
     return by_role
 
 
-def _named(tracks: list[Track], inquiry: Inquiry) -> dict[str, list[Track]]:
+def _named(tracks: list[Track], doubts: list[Doubt], inquiry: Inquiry) -> dict[str, list[Track]]:
     by_role: dict[str, list[Track]] = {}
     unnamed: list[Track] = []
-    usable = _usable(tracks, inquiry)
+    usable = [track for track in _usable(tracks, inquiry) if not track.repeats]
     for track in usable:
         alone = not any(other.meaning.role for other in usable if other.titles == track.titles)
         role = track.meaning.role or (_role_in_titles(track, inquiry) if alone else None)
@@ -66,6 +96,10 @@ def _named(tracks: list[Track], inquiry: Inquiry) -> dict[str, list[Track]]:
     direction = inquiry.options.direction
     if direction and len(by_role) + bool(unnamed) == 1:
         return {direction: usable}
+    if by_role.keys() == {"import", "consumption"} and _is_split_up(by_role, unnamed):
+        text = f"{listed(by_role['import'])} is a part of {listed(by_role['consumption'])}"
+        inquiry.warn(f"{text}, and there is no solar, so the whole was taken as the meter's import.")
+        return {"import": by_role["consumption"]}
     if unnamed and not by_role.keys() & {"import", "consumption", "load", "net"}:
         if not direction and "export" not in by_role:  # Beside "Returned energy", "Energy" is what came in.
             text = f"The file states no direction for {listed(unnamed)}; import from the grid was assumed."
@@ -73,7 +107,7 @@ def _named(tracks: list[Track], inquiry: Inquiry) -> dict[str, list[Track]]:
         by_role.setdefault(direction or "import", []).extend(unnamed)
     elif unnamed:
         text = f"Left out {listed(unnamed)}, for which no direction is stated."
-        inquiry.assume(text, "columns", unnamed[0].name)
+        doubts.append(Doubt(text, {"export" if rests(unnamed[0]) else "import": unnamed[:1]}))
     elif direction:
         inquiry.warn("The file names several directions, so the direction given was not used.")
     if "import" in by_role and all("demand" in fold(track.name) for track in by_role.get("consumption", [])):
@@ -81,6 +115,17 @@ def _named(tracks: list[Track], inquiry: Inquiry) -> dict[str, list[Track]]:
     if by_role.keys() & {"import", "consumption"} and by_role.keys() & {"export", "generation"}:
         by_role.pop("net", None)
     return by_role
+
+
+def _is_split_up(by_role: dict[str, list[Track]], others: list[Track]) -> bool:
+    """An energy community divides what a meter drew into its own share and the rest, perhaps days later."""
+    whole, rest = by_role["consumption"][0], by_role["import"][0]
+    others = [track for track in others + by_role["consumption"][1:] if len(track.values) == len(rest.values)]
+    known = ~np.isnan(rest.values)
+    return len(whole.values) == len(known) and any(
+        np.isclose(whole.values, rest.values + share, rtol=0.01, atol=0.002)[known].mean() > 0.95
+        for share in (np.zeros(1), *(np.nan_to_num(track.values) for track in others))
+    )
 
 
 def _usable(tracks: list[Track], inquiry: Inquiry) -> list[Track]:
@@ -101,7 +146,8 @@ def _role_in_titles(track: Track, inquiry: Inquiry) -> str | None:
     *titles, sheet = track.titles or ("",)
     # In a title, "exported" and "generated" mostly speak of the file itself.
     titles = [title for title in titles if not re.search("export|generat|gerad|produced", fold(title))]
-    roles = {meaning(title).role for title in (*titles, sheet) if len(title) < 80} - {None, "net"}
+    said = [meaning(title) for title in (*titles, sheet) if len(title) < 80]
+    roles = {one.role for one in said if not one.identifier} - {None, "net"}
     role = roles.pop() if len(roles) == 1 else None
     if role in ("load", "pv", "generation") and not inquiry.options.direction:
         text = f"By the file's title, {quoted(track.name)} was taken as {role.replace('pv', 'solar')}."

@@ -1,21 +1,21 @@
 """Tracks from a table, whether it has a row for each interval, each register or each day."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from feira.files.meter.layout import DayColumns, Layout, day_columns
 from feira.files.meter.options import Inquiry, counted
-from feira.files.meter.registers import Registers, split_rows
+from feira.files.meter.registers import Registers, asked_for, is_serial, split_rows
 from feira.files.meter.time_columns import main_date_column, read_times, spread
 from feira.files.meter.track import Times, Track
 from feira.files.meter.words import meaning, merged
 from feira.files.tabular.dates import Stamps, parse_stamps
-from feira.files.tabular.grid import Cells
 from feira.files.tabular.numbers import MISSING, is_number
 from feira.files.tabular.tables import Table, UnclearDecimalMark
+from feira.files.tabular.units import split_unit
 from feira.files.text import fold, quoted
 
 OWN_COLUMNS = {"loadkwh", "pvkwh"}
@@ -23,46 +23,64 @@ OWN_COLUMNS = {"loadkwh", "pvkwh"}
 Rows = NDArray[np.int64]
 
 
-def read_tracks(layout: Layout, inquiry: Inquiry) -> list[Track]:
+@dataclass
+class TimedTable:
+    """The rows that have a time."""
+
+    table: Table
+    layout: Layout
+    times: Times
+    spare: list[int]  # The columns that do not tell the time.
+    wide: DayColumns | None
+    sections: dict[tuple[str, ...], NDArray[np.bool_]]
+
+
+def timed_table(layout: Layout, inquiry: Inquiry) -> TimedTable:
     main = main_date_column(layout)
     stamps, ends = parse_stamps(layout.grid.columns[main][layout.top + 1 :])
-    dated = np.flatnonzero(stamps.dated)
-    rows = dated + layout.top + 1
+    rows = np.flatnonzero(stamps.dated) + layout.top + 1
     sections = _sections(layout, main, np.flatnonzero(~stamps.dated) + layout.top + 1, rows, inquiry)
-    layout = _with_units_apart(layout, rows)
     table = Table(layout.grid, layout.top, rows=rows, decimal_mark=decimal_mark(inquiry))
-    table.header = layout.header
-    wide = day_columns(layout.header)
+    del rows
+    stamps, ends = _some(stamps, stamps.dated), ends and _some(ends, stamps.dated)
+    # Where cells read "0.25 kWh", the first one's unit joins the header.
+    units = [
+        table.adopt_unit(index) if is_numeric(table, index) else "" for index in range(len(layout.header))
+    ]
+    header = [f"{title} {unit}".strip() for title, unit in zip(layout.header, units, strict=True)]
+    table.header, layout = header, replace(layout, header=header)
+    wide = day_columns(header)
     _refuse_split_values(table, layout, wide)
-    parsed = (_some(stamps, dated), ends and _some(ends, dated))
-    clock = read_times(table, layout, main, parsed, inquiry, daily=wide is not None)
-    spare = [index for index in range(len(layout.header)) if index not in clock.used]
-    values = wide.columns if wide else _value_columns(table, layout, spare, inquiry)
-    labels = [index for index in spare if index not in values]
-    groups = split_rows(table, labels, clock.times, inquiry)
-    if wide:
+    times, used = read_times(table, layout, main, (stamps, ends), inquiry, daily=wide is not None)
+    return TimedTable(table, layout, times, sorted({*range(len(header))} - used), wide, sections)
+
+
+def read_tracks(layout: Layout, inquiry: Inquiry) -> list[Track]:
+    timed = timed_table(layout, inquiry)
+    table, layout, times, sections = timed.table, timed.layout, timed.times, timed.sections
+    values = timed.wide.columns if timed.wide else _value_columns(table, layout, timed.spare, inquiry)
+    groups = split_rows(table, [index for index in timed.spare if index not in values], times, inquiry)
+    if timed.wide:
         inquiry.format = "table, a row for each day"
-        return _daily_tracks(table, layout, wide, clock.times, groups, inquiry)
+        return daily_tracks(table, layout, timed.wide, times, groups, inquiry)
     if len(groups) > 1 or len(sections) > 1:
         inquiry.format = "table, a row for each register"
     tracks = []
     own = any(fold(title) in OWN_COLUMNS for title in layout.header)
     if own:
-        clock.times.stamps = clock.times.stamps or "start"
+        times.stamps = times.stamps or "start"
     for index in values:
         numbers = read_values(table, index, inquiry)
         for header, in_section in sections.items():
             title = (header[index] if index < len(header) else "") or f"column {index + 1}"
             for names, group in groups.items():
-                chosen = group[in_section[group]]
+                chosen = group if len(sections) == 1 else group[in_section[group]]
                 if len(chosen):
                     said = merged(*map(meaning, names), meaning(title if header else ""))
                     part = slice(None) if len(chosen) == len(table) else chosen
                     cumulative = False if fold(title) in OWN_COLUMNS else None
                     tracks.append(
-                        Track(
-                            (title, *names), said, clock.times[part], numbers[part], layout.titles, cumulative
-                        )
+                        Track((title, *names), said, times[part], numbers[part], layout.titles, cumulative)
                     )
     return tracks
 
@@ -83,14 +101,12 @@ def read_values(table: Table, column: int, inquiry: Inquiry) -> NDArray[np.float
             raise table.not_a_number(column, row)
     if (huge := np.abs(values) > 1e15).any():
         row = int(huge.argmax())
-        raise table.error(
-            row, f"{quoted(table.cells(column)[row])} is too large for a meter", "Mend this line."
-        )
+        raise table.error(row, f"{quoted(table.cells(column)[row])} is too large", "Mend this line.")
     return values
 
 
-def _some(stamps: Stamps, rows: Rows) -> Stamps:
-    if len(rows) == len(stamps.year):
+def _some(stamps: Stamps, rows: NDArray[np.bool_]) -> Stamps:
+    if rows.all():
         return stamps
     return Stamps(**{name: values[rows] for name, values in vars(stamps).items()})
 
@@ -126,20 +142,12 @@ def _sections(
     distinct = {header: number for number, header in enumerate(dict.fromkeys(headers))}
     if len(distinct) > 50:
         raise inquiry.error("the file has more than 50 different headers", "Give one meter's table.")
+    if len(distinct) == 1:
+        return {first: np.ones(len(rows), dtype=bool)}
     of_row = np.array([distinct[header] for header in headers])[
         np.searchsorted(starts, rows, side="right") - 1
     ]
     return {header: of_row == number for header, number in distinct.items()}
-
-
-def _with_units_apart(layout: Layout, rows: Rows) -> Layout:
-    """Where cells read "0.25 kWh", moves the unit to the header."""
-    columns, header = list(layout.grid.columns), list(layout.header)
-    for index, column in enumerate(columns):
-        if unit := re.fullmatch(r"[-\d.,\s]+?\s*([kKM]?[wW][hH]?)", column[rows[0]][:40]):
-            bare = np.strings.strip(np.strings.replace(column, unit[1], ""))
-            columns[index], header[index] = bare, f"{header[index]} {unit[1]}"
-    return replace(layout, grid=replace(layout.grid, columns=columns), header=header)
 
 
 def _refuse_split_values(table: Table, layout: Layout, wide: DayColumns | None) -> None:
@@ -158,15 +166,16 @@ def _refuse_split_values(table: Table, layout: Layout, wide: DayColumns | None) 
             )
 
 
-def _is_numeric(cells: Cells) -> bool:
+def is_numeric(table: Table, column: int) -> bool:
+    cells = table.cells(column)
     sample = [cell for cell in spread(cells, 30) if cell.lower() not in MISSING]
     sample = sample or [cell for cell in spread(cells[cells != ""], 30) if cell.lower() not in MISSING]
-    return bool(sample) and sum(map(is_number, sample)) >= len(sample) / 2
+    return bool(sample) and sum(is_number(split_unit(cell)[0]) for cell in sample) >= len(sample) / 2
 
 
 def _value_columns(table: Table, layout: Layout, spare: list[int], inquiry: Inquiry) -> list[int]:
     """The columns that may be energy. Which of them count is settled with their roles."""
-    asked = {fold(name) for name in inquiry.options.columns or ()}
+    asked = asked_for(inquiry)
     named: list[int] = []
     unnamed: list[int] = []
     for index in spare:
@@ -174,21 +183,21 @@ def _value_columns(table: Table, layout: Layout, spare: list[int], inquiry: Inqu
         said = meaning(title)
         if fold(title or f"column {index + 1}") in asked or fold(title) in OWN_COLUMNS:
             named.append(index)
-        elif said.other or said.identifier or said.remark:
+        elif said.other or said.identifier or said.remark or is_serial(table, index):
             continue
-        elif _is_numeric(table.cells(index)) or (said.role and said.unit):
+        elif is_numeric(table, index) or (said.role and said.unit):
             (named if said.role or said.energy else unnamed).append(index)
     if not named + unnamed:
         shown = ", ".join(quoted(title) for title in layout.header[:12] if title)
-        example = next((layout.header[index] for index in spare if _is_numeric(table.cells(index))), None)
+        example = next((layout.header[index] for index in spare if is_numeric(table, index)), None)
         cause = "no column holds electrical energy or power" + (f"; the header has {shown}" if shown else "")
         if example:
-            raise inquiry.ask(cause, "columns", example, line=table.header_line)
+            raise inquiry.ask(cause, "columns", {example: "import"}, line=table.header_line)
         raise inquiry.error(cause, "Give a file with the energy of each interval.", line=table.header_line)
     return named or unnamed
 
 
-def _daily_tracks(
+def daily_tracks(
     table: Table, layout: Layout, wide: DayColumns, days: Times, groups: Registers, inquiry: Inquiry
 ) -> list[Track]:
     matrix = np.column_stack([read_values(table, index, inquiry) for index in wide.columns])
@@ -200,7 +209,7 @@ def _daily_tracks(
         values = matrix[rows].ravel()
         # Columns for the long day's extra hour are blank on all other days.
         extra = (times.clock >= 86_400 + (wide.stamps == "end")) | np.tile(_repeats(wide), len(rows))
-        kept = ~(extra & (np.nan_to_num(values) == 0))
+        kept = ~(extra & (np.isnan(values) | ((values == 0) & (len(rows) > 1))))
         said = merged(*map(meaning, names), shared)
         tracks.append(Track(names or ("the values",), said, times[kept], values[kept], layout.titles))
     return tracks

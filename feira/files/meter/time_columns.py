@@ -1,7 +1,8 @@
 """Reads the columns that tell the time: one or two for the start, and perhaps as many for the end."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -10,18 +11,12 @@ from feira.files.meter.layout import Layout, periods_per_day
 from feira.files.meter.options import Inquiry
 from feira.files.meter.track import Times
 from feira.files.meter.words import meaning, says
-from feira.files.tabular.dates import ABSENT, Stamps, parse_stamps
+from feira.files.tabular.dates import ABSENT, DateOrder, Stamps, parse_stamps
 from feira.files.tabular.grid import Cells
 from feira.files.tabular.numbers import is_number
 from feira.files.tabular.tables import Table
 from feira.files.text import quoted
-from feira.files.zones import DAY, Seconds
-
-
-@dataclass
-class TimeColumns:
-    times: Times
-    used: set[int]
+from feira.files.zones import DAY, Seconds, zone_named_in
 
 
 def spread(cells: Cells, count: int = 60) -> list[str]:
@@ -48,14 +43,14 @@ def read_times(
     inquiry: Inquiry,
     *,
     daily: bool,
-) -> TimeColumns:
-    """`parsed` is the main date column. With `daily`, a row is a whole day and no clock is looked for."""
+) -> tuple[Times, set[int]]:
+    """The times and their columns. `parsed` is the main date column. With `daily`, a row is a whole day."""
     header, (stamps, ends) = layout.header, parsed
-    days = _days(stamps, table, main, inquiry)
+    days, order = _days(stamps, table, main, inquiry)
     times = Times(days, np.maximum(stamps.clock, 0), stamps.offset, table.lines)
     used, titles = set(layout.dates), [header[main]]
     if daily:
-        return TimeColumns(times, used)
+        return times, used
     clocks = _clock_columns(table, layout)
     used |= set(clocks)
     own = next((index for index in clocks if not _is_end(header[index])), clocks[0] if clocks else None)
@@ -74,21 +69,37 @@ def read_times(
             i for i in [*clocks, *layout.dates] if len(table) == 1 or len(set(spread(table.cells(i)))) > 1
         ]
         end = next((index for index in varying if _is_end(header[index])), None)
+        if end is None and not any(says(words.UTC, title) for title in header):
+            start = main if len(titles) == 1 or own is None else own
+            end = next((index for index in varying if _follows(table.cells(index), table.cells(start))), None)
         if ends is None and end is not None and end != main:
             ends = parse_stamps(table.cells(end))[0]
+            if not ends.dated.any():  # The end's date may have a column of its own.
+                dates = [i for i in varying if i in layout.dates and i != main and _is_end(header[i])]
+                ends = (
+                    replace(parse_stamps(table.cells(dates[0]))[0], clock=ends.clock, offset=ends.offset)
+                    if dates
+                    else ends
+                )
         if ends is not None or any(says(words.START, title.replace(" de ", " ")) for title in titles):
             times.stamps = times.stamps or "start"
-    times.lengths = _lengths(times, ends) if ends is not None else _stated_lengths(table, layout, used)
+    times.lengths = _lengths(times, ends, order) if ends is not None else _stated_lengths(table, layout, used)
     zones = [table.cells(index)[0] for index, title in enumerate(header) if says(words.ZONE, title)]
-    _apply_stated_zone(times, [*titles, *zones], layout)
-    return TimeColumns(times, used)
+    _apply_stated_zone(times, [*titles, *zones], layout, inquiry)
+    return times, used
 
 
 def _is_end(title: str) -> bool:
     return says(words.END, title) and not re.search(r"\b(start|from|von|van)\b", words.words(title))
 
 
-def _days(stamps: Stamps, table: Table, column: int, inquiry: Inquiry) -> Seconds:
+def _follows(later: Cells, earlier: Cells) -> bool:
+    """In any language, a column of ends has the times that other rows start with."""
+    later, earlier = later[:200], earlier[:200]
+    return bool(np.mean(later == earlier) < 0.1 and len({*later} & {*earlier}) > 0.8 * len({*later}))
+
+
+def _days(stamps: Stamps, table: Table, column: int, inquiry: Inquiry) -> tuple[Seconds, DateOrder]:
     given = inquiry.options.date_order
     orders = [given] if given else stamps.orders()
     if len(orders) > 1:  # The header may spell it out: [dd.MM.yyyy].
@@ -105,7 +116,7 @@ def _days(stamps: Stamps, table: Table, column: int, inquiry: Inquiry) -> Second
         if not re.match(r"\d\d?\.\d", cell):  # Nobody writes the month first with dots.
             cause = f"dates such as {quoted(cell)} may have the day first (dmy) or the month first (mdy)"
             raise inquiry.ask(cause, "date_order", "dmy", line=int(table.lines[row]))
-    return days
+    return days, orders[0]
 
 
 def _clock_columns(table: Table, layout: Layout) -> list[int]:
@@ -146,8 +157,9 @@ def _period_column(table: Table, layout: Layout) -> int | None:
             sample = set(spread(table.cells(index)))
             numbers = sum(is_number(cell.partition("-")[0].strip()) or is_number(cell) for cell in sample)
             if numbers > max(1, len(sample) / 2):
-                found.append((says(words.HOUR, title), numbers, index))
-    return max(found)[2] if found else None
+                whole = not any(re.search(r"\d[.,]\d*[1-9]", cell) for cell in sample)
+                found.append((whole, says(words.HOUR, title), numbers, index))
+    return max(found)[-1] if found else None
 
 
 def _read_periods(table: Table, layout: Layout, column: int, times: Times) -> set[int]:
@@ -187,20 +199,24 @@ def _read_periods(table: Table, layout: Layout, column: int, times: Times) -> se
     return {column, *finer[:1]}
 
 
-def _lengths(times: Times, ends: Stamps) -> Seconds | None:
-    """From the ends' clocks alone, so a length is within a day. Whole days are told by their spacing."""
-    if (ends.clock == ABSENT).any():
+def _lengths(times: Times, ends: Stamps, order: DateOrder) -> Seconds | None:
+    """Of intervals that are mostly within a day. Whole days are told by their spacing."""
+    if ((ends.clock == ABSENT) & ~ends.dated).any():
         return None
-    lengths = ends.clock - times.clock
+    lengths = np.maximum(ends.clock, 0) - times.clock
     both = (ends.offset != ABSENT) & (times.offset != ABSENT)
-    lengths = (lengths - np.where(both, ends.offset - times.offset, 0)) % DAY
+    lengths -= np.where(both, ends.offset - times.offset, 0)
+    whole = lengths + (ends.days(order) - times.days) * DAY
+    lengths = np.where(ends.dated & (whole > DAY / 2), whole, lengths % DAY)
     lengths += lengths % 60 == 59  # 00:14:59
     lengths += 60 * (lengths % 300 == 240)  # 00:14
-    if not both.all() and len(lengths) > 2:
+    if not both.all():
         # Across a change of the clocks, a length by the wall clock is out by an hour.
-        before = np.concatenate([lengths[2:3], lengths[:-1]])
-        lengths = np.where(np.isin((lengths - before) % DAY, (3600, DAY - 3600)), np.median(lengths), lengths)
-    return lengths.astype(np.int64) if 0 < np.median(lengths) < DAY / 2 and lengths.all() else None
+        counts = dict(zip(*np.unique(lengths[lengths < DAY], return_counts=True), strict=True))
+        for length, usual in product(counts, sorted(counts, key=counts.__getitem__)[-3:]):
+            if usual and (length - usual) % DAY in (3600, DAY - 3600) and 2 * counts[length] < counts[usual]:
+                lengths[lengths == length] = usual
+    return lengths if 0 < np.median(lengths) < DAY / 2 and lengths.all() else None
 
 
 def _stated_lengths(table: Table, layout: Layout, used: set[int]) -> Seconds | None:
@@ -216,13 +232,16 @@ def _stated_lengths(table: Table, layout: Layout, used: set[int]) -> Seconds | N
     return None
 
 
-def _apply_stated_zone(times: Times, titles: list[str], layout: Layout) -> None:
+def _apply_stated_zone(times: Times, titles: list[str], layout: Layout, inquiry: Inquiry) -> None:
     zone_lines = [
         f"{label} {value}"
         for label, value in zip(layout.titles, (*layout.titles[1:], ""), strict=True)
         if says(words.ZONE, label)
     ]
     for text in (*titles, *zone_lines):
+        if zone := zone_named_in(text):
+            inquiry.own_zone = zone
+            return
         if stated := re.search(r"(?:utc|gmt)(?![a-z]) ?(?:([+-])([01]?\d)(?::?([0-5]\d))?)?", text.lower()):
             offset = (int(stated[2] or 0) * 3600 + int(stated[3] or 0) * 60) * (-1 if stated[1] == "-" else 1)
             if text in titles or not offset:  # "(GMT+01:00) Amsterdam" in a title still has summer time.

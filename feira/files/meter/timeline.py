@@ -73,15 +73,19 @@ def reading_zone(tracks: list[Track], step: int, ends: bool, inquiry: Inquiry) -
         return UTC
     # The track with the most energy at night shows best what the clocks did.
     times, values = max(local, key=lambda pair: np.count_nonzero(np.nan_to_num(pair[1])))
-    read = partial(_best_reading, times, np.nan_to_num(values) == 0, step, ends)
+    read = partial(_best_reading, times, _spare(times, values, step), step, ends)
+    if inquiry.own_zone and inquiry.zone is None:
+        inquiry.zone, inquiry.zone_stated = inquiry.own_zone, True
     if inquiry.zone is None:
         inquiry.zone = _likeliest_zone(times, values, step, ends)
         inquiry.assumed.add("timezone")
-        advice = settle_with("timezone", "Europe/Lisbon")
+        advice = settle_with("timezone", "Europe/Lisbon", inquiry.table)
         inquiry.warn(
             f"The file names no time zone, so times are shown as written. Give yours as in {advice}."
         )
-    zone = inquiry.zone
+    # The zone that a file names wins, as an offset does, except over a choice to have no summer time.
+    fixed = inquiry.options.timezone and inquiry.zone.utcoffset(None) is not None
+    zone = inquiry.zone if fixed else inquiry.own_zone or inquiry.zone
     faults, moments, skipped = read(zone)
     if not faults or step > 3600 or not is_regular(np.sort(moments), step):
         return zone
@@ -98,7 +102,7 @@ def reading_zone(tracks: list[Track], step: int, ends: bool, inquiry: Inquiry) -
                 f"Times were read in {zone}, but the file does not repeat the hour when its clocks go back."
             )
             inquiry.assume(text, "timezone", str(standard))
-    elif inquiry.zone_stated:
+    elif inquiry.zone_stated and not inquiry.own_zone:
         likeliest = _likeliest_zone(times, values, step, ends)
         if read(likeliest)[0] < faults:
             text = f"Times were read in {zone}, but the file's clocks change as those of {likeliest} do."
@@ -113,7 +117,7 @@ def to_moments(
     moments, local = track.times.wall - track.times.offset, _local(track)
     keep = np.ones(len(moments), dtype=bool)
     if local.any():
-        empty = np.nan_to_num(track.values[local]) == 0
+        empty = _spare(track.times[local], track.values[local], step)
         _, moments[local], skipped = _best_reading(track.times[local], empty, step, ends, zone)
         # Where the clocks jump at midnight, a day's value still belongs to that day.
         keep[local] = ~skipped | (step > 3600)
@@ -125,6 +129,13 @@ def to_moments(
 
 def _local(track: Track) -> NDArray[np.bool_]:
     return np.asarray(track.times.offset == ABSENT)
+
+
+def _spare(times: Times, values: NDArray[np.float64], step: int) -> NDArray[np.bool_]:
+    """The rows that may stand for no time: empty ones, and a change of the clocks under its second label."""
+    same = np.append(np.diff(values) == 0, False)
+    twins = same & np.append(np.abs(np.diff(times.wall)) == 3600, False)
+    return np.asarray((np.nan_to_num(values) == 0) | (twins & (step < 3600 or same.mean() < 0.1)))
 
 
 def _best_reading(
@@ -139,6 +150,8 @@ def _best_reading(
     for way in ("wall clock", "start plus interval", "since midnight"):
         if way == "wall clock":
             found, skipped = to_utc(wall, zone)
+            twice = np.flatnonzero((np.diff(found) == 0) & (np.diff(wall) != 0) & (empty[1:] | empty[:-1]))
+            skipped[np.where(empty[twice], twice, twice + 1)] = True
         elif way == "since midnight":
             found, skipped = to_utc(times.days * DAY, zone)[0] + times.clock, np.zeros(len(wall), dtype=bool)
             # A short day has no 24th hour; a table with a column for it leaves that empty.

@@ -34,7 +34,7 @@ class Times:
         )
 
 
-@dataclass
+@dataclass(eq=False)
 class Track:
     names: tuple[str, ...]  # Its column's header, then the labels of its rows.
     meaning: Meaning
@@ -42,10 +42,23 @@ class Track:
     values: NDArray[np.float64]  # NaN where the cell is blank.
     titles: tuple[str, ...] = ()  # The cells above the header, and last the sheet's name.
     cumulative: bool | None = None  # If the format says.
+    twin: int = 0  # Its number among the tracks that have the same names.
+    repeats: "Track | None" = None  # The track of which this is the running count, or the totals.
 
     @property
     def name(self) -> str:
-        return " / ".join(self.names)
+        return " / ".join(self.names) + (f" #{self.twin}" if self.twin else "")
+
+    def keep(self, rows: NDArray[np.int64] | slice) -> None:
+        self.times, self.values = self.times[rows], self.values[rows]
+
+
+def concatenated(tracks: list[Track]) -> Track:
+    times = replace(tracks[0].times)
+    for name in ("days", "clock", "offset", "lines", "lengths"):
+        parts = [getattr(track.times, name) for track in tracks]
+        setattr(times, name, None if any(part is None for part in parts) else np.concatenate(parts))
+    return replace(tracks[0], times=times, values=np.concatenate([track.values for track in tracks]))
 
 
 def listed(tracks: list[Track]) -> str:

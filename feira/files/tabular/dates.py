@@ -6,7 +6,7 @@ shape is parsed once, and the digits of all its cells are read with array arithm
 
 import re
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +35,7 @@ _DATES = [
     r"(?P<year>0000)[-/. ] ?(?P<month>00?)[-/. ] ?(?P<day>00?)\.?",
     r"(?P<first>00?)[-/.] ?(?P<second>00?)[-/.] ?(?P<year>0000|00)",
     r"(?P<year>0000)(?P<month>00)(?P<day>00)",
+    r"(?P<year>0000)(?P<month>00)-(?P<day>00?)",
     rf"(?P<day>00?)(?:st|nd|rd|th|er|\.)?[-/ ]?(?:de )?{_NAME}[-/, ]*(?:de )?(?P<year>0000|00)",
     rf"{_NAME}[- ](?P<day>00?)(?:st|nd|rd|th)?[-, ]+(?P<year>0000|00)",
     rf"(?P<year>0000)[-/ ]{_NAME}[-/ ](?P<day>00?)",
@@ -50,7 +51,7 @@ _OFFSET = (
     r"(?:(?P<sign>[-+−])(?P<offset_hour>00?)(?::?(?P<offset_minute>00))?)?\)?"
     r"(?: ?\[[\w/+-]+\]| [a-z]{3,4}| \([a-z ]{8,}\))?)"
 )
-_WEEKDAY = r"(?:[^\W\d_]{2,10}(?:-feira)?\.?,? )??"
+_WEEKDAY = r"(?:[^\W\d_]{2,15}(?:-feira)?\.?,? )??"
 _PATTERNS = [
     *(
         re.compile(rf"'?{_WEEKDAY}{date}(?:(?:t|_|:|,? +(?:- |at |as |um )?){_CLOCK}{_OFFSET})?")
@@ -63,6 +64,7 @@ _PATTERNS = [
     re.compile(rf"'?(?=00?(?:[:h]| ?[ap]\.? ?m|\.00(?!0))){_CLOCK}{_OFFSET}"),
 ]
 _RANGE = re.compile(r" ?(?:[-–—/~]|to|bis|tot|ate|a[usl]?|alle) ?| ")
+_BATCH = 50_000
 _MOST_SHAPES = 5000  # A column with more holds no dates, and matching each would take long.
 _FIELDS = ("year", "month", "day", "first", "second", "clock", "offset")
 
@@ -85,6 +87,19 @@ class Stamps:
 
     def days(self, order: DateOrder) -> Seconds:
         """Days since 1970, or ABSENT where there is no such date."""
+        firsts, dates = self._dates()
+        return np.repeat(dates._days(order), np.diff(firsts, append=len(self.year)))
+
+    def _dates(self) -> tuple[Seconds, "Stamps"]:
+        """The first cell of each run with one date. These may be a thousand times fewer than the cells."""
+        new = np.zeros(len(self.year), dtype=bool)
+        new[:1] = True
+        for field in (self.year, self.month, self.day, self.first, self.second):
+            new[1:] |= field[1:] != field[:-1]
+        firsts = np.flatnonzero(new)
+        return firsts, Stamps(*(getattr(self, name)[firsts].astype(np.int64) for name in _FIELDS))
+
+    def _days(self, order: DateOrder) -> Seconds:
         year, month, day = self.year, self.month, self.day
         if (is_open := self.first != ABSENT).any():
             month = np.where(is_open, self.first if order == "mdy" else self.second, month)
@@ -103,8 +118,10 @@ class Stamps:
         if not is_open.any():
             return ["dmy"]
         orders: list[DateOrder] = ["dmy", "mdy", "ymd"]
-        days = {order: self.days(order)[is_open] for order in orders}
-        wrong = {order: np.count_nonzero(days[order] == ABSENT) for order in orders}
+        firsts, dates = self._dates()
+        cells = np.diff(firsts, append=len(is_open))[is_open[firsts]]
+        days = {order: dates._days(order)[is_open[firsts]] for order in orders}
+        wrong = {order: cells[days[order] == ABSENT].sum() for order in orders}
         orders = [order for order in orders if wrong[order] == min(wrong.values())]
         if wrong[orders[0]]:
             return orders[:1]
@@ -130,8 +147,8 @@ def parse_stamps(cells: NDArray[np.str_] | list[str]) -> tuple[Stamps, Stamps | 
     """The stamps; and, if cells are ranges such as "00:00-00:15", their ends."""
     starts, ends = _absent(len(cells)), None
     known: dict[str, list[re.Match[str]]] = {}
-    for base in range(0, len(cells), 200_000):
-        part = cells[base : base + 200_000]
+    for base in range(0, len(cells), _BATCH):
+        part = cells[base : base + _BATCH]
         texts = [text[:100] for text in (part if isinstance(part, list) else part.tolist())]
         codes: dict[str, int] = {}
         shapes = "\0".join(texts).translate(_MASK).split("\0")
@@ -150,7 +167,9 @@ def parse_stamps(cells: NDArray[np.str_] | list[str]) -> tuple[Stamps, Stamps | 
 
 
 def _absent(count: int) -> Stamps:
-    return Stamps(*(np.full(count, ABSENT, dtype=np.int64) for _ in _FIELDS))
+    """A field takes no memory until `_fill` has something to put in it."""
+    nothing: NDArray[Any] = np.broadcast_to(np.int32(ABSENT), count)
+    return Stamps(*(nothing for _ in _FIELDS))
 
 
 def _match(shape: str) -> list[re.Match[str]]:
@@ -180,6 +199,14 @@ def _month(name: str) -> int:
 
 def _fill(stamps: Stamps, rows: Seconds, match: re.Match[str], letters: NDArray[np.uint32]) -> None:
     given = {name: text for name, text in match.groupdict().items() if text}
+
+    fields = {*given, *(("month",) if "name" in given else ())}
+    fields |= {"year", "clock"} if "hour" in given else set()
+    fields |= {"offset"} if given.keys() & {"sign", "zone", "unix"} else set()
+    fields |= {"year", "month", "day", "clock"} if given.keys() & {"unix", "serial"} else set()
+    for name in fields.intersection(_FIELDS):
+        if not getattr(stamps, name).flags.writeable:
+            setattr(stamps, name, getattr(stamps, name).copy())
 
     def number(name: str) -> Seconds:
         value = np.zeros(len(rows), dtype=np.int64)

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
@@ -11,22 +11,19 @@ from feira.files.tabular.grid import MAX_CELLS, SAVE_AS_TABLE, Grid, build_grid,
 from protocol.errors import InputError
 
 
-def parse_csv(text: str, path: Path) -> Grid:
+def parse_csv(text: str, path: Path, more: Iterable[str] = ()) -> Grid:
+    """A long file may come in pieces of whole lines: `text` is then the first."""
     head = text[:200].lstrip().lower()
     if head.startswith(("<!doctype html", "<html", "<table", "<?xml", "<svg")):
         kind = "an SVG picture" if "<svg" in head else "XML" if head.startswith("<?xml") else "a web page"
         raise InputError(f"this is {kind}, not a table", file=path, remedy=SAVE_AS_TABLE)
     if re.match(r'\[?\s*\{\s*"', head):
         raise InputError("this is JSON, not a table", file=path, remedy=SAVE_AS_TABLE)
-    if (null := text.find("\0")) >= 0:
-        line = text.count("\n", 0, null) + 1
-        raise InputError(
-            "the file is damaged: it has zero bytes", file=path, line=line, remedy="Mend this line."
-        )
-    check_size(path, text.count("\n"), 1, MAX_CELLS)
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text[:200], re.IGNORECASE)
     delimiter = declared[1] if declared else _delimiter(text)
-    reader = csv.reader(chain.from_iterable(_lines(text)), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(
+        chain.from_iterable(_lines(chain([text], more), path)), delimiter=delimiter, skipinitialspace=True
+    )
 
     def rows() -> Iterator[tuple[int, list[str]]]:
         line = 1
@@ -58,12 +55,20 @@ def _runs_on(row: list[str], delimiter: str) -> bool:
     return any(line.count(delimiter) >= max(1, len(row) - 1) and re.search(r"\d", line) for line in swallowed)
 
 
-def _lines(text: str) -> Iterator[list[str]]:
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start + 2**20) + 1 or len(text)
-        yield [line + "\n" for line in text[start:end].removesuffix("\n").split("\n")]
-        start = end
+def _lines(pieces: Iterable[str], path: Path) -> Iterator[list[str]]:
+    count = 0
+    for text in pieces:
+        if (null := text.find("\0")) >= 0:
+            line = count + text.count("\n", 0, null) + 1
+            raise InputError(
+                "the file is damaged: it has zero bytes", file=path, line=line, remedy="Mend this line."
+            )
+        count, start = count + text.count("\n"), 0
+        check_size(path, count, 1, MAX_CELLS)
+        while start < len(text):
+            end = text.find("\n", start + 2**20) + 1 or len(text)
+            yield [line + "\n" for line in text[start:end].removesuffix("\n").split("\n")]
+            start = end
 
 
 def _delimiter(text: str) -> str:

@@ -46,24 +46,24 @@ class Grid:
 
 def build_grid(path: Path, rows: Iterable[tuple[int, list[str]]], max_cells: int = MAX_CELLS) -> Grid:
     """Takes (line, cells) pairs a batch at a time, so that few Python strings are alive at once."""
-    batches: list[tuple[NDArray[np.int64], list[Cells]]] = []
-    count = width = 0
+    columns: list[Cells] = []
+    numbers, seen, count = np.zeros(0, dtype=np.int64), 0, 0
     rows = iter(rows)
     while batch := list(islice(rows, 500)):
-        lines, cells = zip(*batch, strict=True)
-        count, width = count + len(batch), max(width, *map(len, cells))
-        check_size(path, count, width, max_cells)
-        columns = [np.array(list(map(str.strip, c)), dtype=TEXT) for c in zip_longest(*cells, fillvalue="")]
-        batches.append((np.array(lines), columns))
-    columns, filled = [], np.zeros(count, dtype=bool)
-    for _ in range(width):
-        parts = [own.pop(0) if own else np.zeros(len(lines), dtype=TEXT) for lines, own in batches]
-        columns.append(np.concatenate(parts))
-        filled |= columns[-1] != ""
-    numbers = np.concatenate([lines for lines, _ in batches] or [np.zeros(0, dtype=np.int64)])
-    if filled.all():
-        return Grid(path, columns, numbers)
-    return Grid(path, [column[filled] for column in columns], numbers[filled])
+        seen, width = seen + len(batch), max(len(columns), *(len(cells) for _, cells in batch))
+        check_size(path, seen, width, max_cells)
+        columns += [np.zeros(len(numbers), dtype=TEXT) for _ in range(width - len(columns))]
+        batch = [(line, cells) for line, cells in batch if "".join(cells).strip()]
+        part = slice(count, count := count + len(batch))
+        if count > len(numbers):  # In place: joining pieces would need the memory twice.
+            for array in (numbers, *columns):
+                array.resize(count + count // 16, refcheck=False)
+        numbers[part] = [line for line, _ in batch]
+        for column, cells in zip(
+            columns, zip_longest(*(row for _, row in batch), fillvalue=""), strict=False
+        ):
+            column[part] = list(map(str.strip, cells))
+    return Grid(path, [column[:count] for column in columns], numbers[:count])
 
 
 def check_size(path: Path, rows: int, width: int, max_cells: int) -> None:

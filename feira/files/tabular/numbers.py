@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 # What programs and people write in place of a value that they do not have.
 MISSING = {
     "", "-", "--", "---", "–", "—", "?", "na", "n/a", "#n/a", "n/d", "#n/d", "n.a.", "n.v.t.", "nan", "null",
-    "none", "unknown", "unavailable",
+    "n/e", "none", "unknown", "unavailable",
 }  # fmt: skip
 
 _SHAPE = str.maketrans("23456789", "11111111")

@@ -4,7 +4,10 @@ import difflib
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from decimal import Decimal
+from functools import reduce
+from operator import or_
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +15,9 @@ from numpy.typing import NDArray
 
 from feira.files.tabular.dates import ABSENT, parse_stamps
 from feira.files.tabular.grid import Cells, Grid
-from feira.files.tabular.numbers import canonical, is_number, marks_proved, to_floats
+from feira.files.tabular.numbers import MISSING, canonical, is_number, marks_proved, shapes, to_floats
 from feira.files.tabular.sources import read_grids
+from feira.files.tabular.units import Unit, factor, is_unit, split_unit, unit_in
 from feira.files.text import fold, quoted
 from feira.files.zones import DAY, Seconds, find_zone, to_utc
 from protocol.errors import InputError
@@ -23,7 +27,11 @@ HEADER_WITHIN_ROWS = 100
 _YES = {"yes", "y", "true", "t", "1", "x", "sim", "s", "verdadeiro", "v"}
 _NO = {"no", "n", "false", "f", "0", "", "nao", "falso"}
 _TOTALS = {"total", "totals", "totais", "grandtotal", "totalgeral", "sum", "soma"}
-_BATCH = 200_000
+_BATCH = 100_000
+# What else a row of units holds: brackets, a percentage, the form of a date, or the answers allowed.
+_HINT = re.compile(
+    r"\(\D*\)|\[\D*\]|%|(?i:[-/.: dmyahs]+|text|texto|name|nome|hours?|horas?|[^\W\d]+/[^\W\d]+)"
+)
 
 Column = str | int
 
@@ -48,13 +56,16 @@ def read_table(
         if not len(grid):
             continue
         top = _find_header(grid, spellings)
+        grid, units = _without_units_row(grid, top, spellings)
         names = _match_names(grid, top, spellings)
         if missing := [name for name in required if name not in names]:
             complaints.append((len(missing), _missing_column(grid, top, missing, names)))
             continue
-        table = Table(grid, top, names=names)
+        table = Table(grid, top, names=names, units=units)
         table.refuse_overflow()
-        return Table(grid, top, names=names, rows=_body(grid, top)[:-1]) if _ends_in_total(table) else table
+        if _ends_in_total(table):
+            return Table(grid, top, names=names, units=units, rows=_body(grid, top)[:-1])
+        return table
     if complaints:
         raise min(complaints, key=lambda complaint: complaint[0])[1]
     wanted = f" with the columns {', '.join(required)}" if required else ""
@@ -72,17 +83,25 @@ class Table:
         names: Mapping[str, int] | None = None,
         rows: NDArray[np.int64] | None = None,
         decimal_mark: str | None = None,
+        units: Sequence[str] = (),
     ) -> None:
         self.path = grid.path
         self.header = [_unescape(cell) for cell in grid.row(top)] if top >= 0 else []
         self.header_line = int(grid.lines[max(top, 0)])
         self._grid, self._names, self._decimal_mark = grid, dict(names or {}), decimal_mark
-        self._rows = _body(grid, top) if rows is None else rows
         self._marks: dict[int, set[str]] = {}
+        self._units = units  # As a row under the header gives them.
+        self._wanted: dict[int, Unit] = {}
+        self._apart: dict[int, tuple[Cells, Cells | None]] = {}
+        rows = _body(grid, top) if rows is None else rows
+        self._rows: NDArray[np.int64] | slice = rows
+        self._count = len(rows)
+        if len(rows) and rows[-1] - rows[0] == len(rows) - 1:  # A slice saves copying millions of cells.
+            self._rows = slice(rows[0], rows[-1] + 1)
         self.lines = grid.lines[self._rows]
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return self._count
 
     def __contains__(self, name: str) -> bool:
         return name in self._names or any(fold(name) == fold(title) for title in self.header if title)
@@ -92,12 +111,7 @@ class Table:
         return InputError(cause, file=self.path, line=int(self.lines[row]), remedy=remedy)
 
     def cells(self, name: Column) -> Cells:
-        column = self._grid.columns[self._index(name)]
-        if len(self) and self._rows[-1] - self._rows[0] == len(self) - 1:
-            return column[
-                self._rows[0] : self._rows[-1] + 1
-            ]  # A view, which saves copying millions of cells.
-        return column[self._rows]
+        return self._grid.columns[self._index(name)][self._rows]
 
     def text(self, name: Column) -> list[str]:
         return [_unescape(cell) if cell[:1] in "'=" else cell for cell in self.cells(name).tolist()]
@@ -118,7 +132,7 @@ class Table:
 
     def numbers_or_nan(self, name: Column, *, hundred_percent: float | None = None) -> NDArray[np.float64]:
         index = self._index(name)
-        cells, mark, stored = self.cells(index), self._mark(index), self._stored_as_numbers(index)
+        cells, mark, stored = self._bare(index)[0], self._mark(index), self._stored_as_numbers(index)
         values = np.empty(len(self))
         for first in range(0, len(self), _BATCH):
             batch = slice(first, first + _BATCH)
@@ -126,16 +140,27 @@ class Table:
         if mark != "." and stored.any():
             values[stored] = to_floats(cells[stored].tolist(), ".", hundred_percent)
         values[np.isinf(values)] = np.nan
-        return values
+        return values if (factors := self._factors(index)) is None else (values * factors).round(12)
+
+    def adopt_unit(self, column: int) -> str:
+        """The unit typed in the first cell that has one. The column's numbers are then given in that unit."""
+        units = self._bare(column)[1]
+        if units is None:
+            return ""
+        first = str(units[(units != "").argmax()])
+        self._wanted[column] = unit_in(first)
+        return first
 
     def decimals(self, name: Column) -> list[Decimal]:
         """The numbers exactly as written."""
         self.numbers(name)
         index = self._index(name)
         mark, stored = self._mark(index), self._stored_as_numbers(index).tolist()
-        cells = list(zip(self.cells(index).tolist(), stored, strict=True))
+        cells = list(zip(self._bare(index)[0].tolist(), stored, strict=True))
         known = {key: Decimal(canonical(key[0], "." if key[1] else mark) or key[0]) for key in set(cells)}
-        return [known[key] for key in cells]
+        if (factors := self._factors(index)) is None:
+            return [known[key] for key in cells]
+        return [known[key] * Decimal(f"{k:.9g}") for key, k in zip(cells, factors.tolist(), strict=True)]
 
     def flags(self, name: Column) -> NDArray[np.bool_]:
         """Yes and no, in English or Portuguese. An empty cell is no."""
@@ -222,7 +247,51 @@ class Table:
         )
 
     def _written(self, index: int) -> Cells:
-        return self.cells(index)[~self._stored_as_numbers(index)] if self._grid.numeric else self.cells(index)
+        cells = self._bare(index)[0]
+        return cells[~self._stored_as_numbers(index)] if self._grid.numeric else cells
+
+    def _bare(self, index: int) -> tuple[Cells, Cells | None]:
+        """The cells without the units typed in them, as in "1.5 kWh"; and those units, if there are any."""
+        if index not in self._apart:
+            cells = self.cells(index)
+            self._apart[index] = cells, None
+            typed = np.zeros(len(cells), dtype=bool)
+            for first in range(0, len(cells), _BATCH):
+                batch = cells[first : first + _BATCH].tolist()
+                if any(split_unit(shape)[1] for shape in shapes(batch)):
+                    known = {cell: bool(split_unit(cell)[1]) for cell in set(batch)}
+                    typed[first : first + _BATCH] = [known[cell] for cell in batch]
+            if typed.any():
+                bare, units = cells.copy(), np.zeros(len(cells), dtype=cells.dtype)
+                bare[typed], units[typed] = zip(*map(split_unit, cells[typed].tolist()), strict=True)
+                self._apart[index] = bare, units
+        return self._apart[index]
+
+    def _factors(self, index: int) -> NDArray[np.float64] | None:
+        """From the unit in each cell, or else in the row of units, to the one that the column is read in."""
+        typed, under = self._bare(index)[1], self._units[index] if index < len(self._units) else ""
+        if typed is None and not is_unit(under):
+            return None
+        units = [under if is_unit(under) else ""] * len(self)
+        units = units if typed is None else [own or units[0] for own in typed.tolist()]
+        factors = {"": 1.0}
+        for text in filter(None, dict.fromkeys(units)):
+            written = unit_in(text)
+            found = factor(written, self._wanted.get(index) or self._unit_of(index, written))
+            if found is None:
+                cause = f"{self._title(index)} cannot be in {quoted(text)}"
+                raise self.error(units.index(text), cause, "Convert the numbers, or mend the unit.")
+            factors[text] = found
+        return np.array([factors[text] for text in units])
+
+    def _unit_of(self, index: int, written: Unit) -> Unit:
+        """By its header, or by our name for it. Failing that, kWh beside a column of kWh, and else MWh."""
+        own = [*self.header[index : index + 1], *(name for name, at in self._names.items() if at == index)]
+        unit = reduce(or_, map(unit_in, own), Unit())
+        if unit.energy:
+            return unit | Unit(money=1.0 if re.search("pric|prec|tarif", fold(own[-1])) else None)
+        small = any(unit_in(name).energy in ("kWh", "kW") for name in self._names)
+        return Unit(written.energy and "Mk"[small] + written.energy.lstrip("mkMG"), written.money and 1.0)
 
     def _proved(self, index: int) -> set[str]:
         if index not in self._marks:
@@ -246,9 +315,11 @@ class Table:
         proved = self._proved(index)
         if len(proved) == 1:
             return min(proved)
-        cells = self._written(index).tolist()
+        cells = (
+            list(dict.fromkeys(self._written(index))) if not proved else self._written(index)[:5000].tolist()
+        )
         if proved:  # Both: the rarer mark is then reported as the mistake.
-            votes = Counter(mark for cell in cells[:5000] for mark in marks_proved([cell]))
+            votes = Counter(mark for cell in cells for mark in marks_proved([cell]))
             return max(".,", key=lambda mark: votes[mark])
         doubtful = next((cell for cell in cells if ("." in cell or "," in cell) and is_number(cell)), None)
         if doubtful is None:
@@ -293,6 +364,23 @@ def _ends_in_total(table: Table) -> bool:
         if adds_up and (len(table) > 2 or "" in last):
             return True
     return False
+
+
+def _without_units_row(
+    grid: Grid, top: int, spellings: Mapping[str, Sequence[str]]
+) -> tuple[Grid, list[str]]:
+    """Takes out a row of units under the header. A unit joins its header where that gives a known name."""
+    units = grid.row(top + 1) if top + 2 < len(grid) else []
+    hints = [cell for cell in units if not (is_unit(cell) or cell in MISSING or _HINT.fullmatch(cell))]
+    if hints or not any(is_unit(cell) or "%" in cell for cell in units):
+        return grid, []
+    columns = [np.delete(column, top + 1) for column in grid.columns]
+    known = {fold(spelling) for group in spellings.values() for spelling in group}
+    for column, unit in zip(columns, units, strict=False):
+        if fold(column[top] + unit) in known and (is_unit(unit) or unit == "%"):
+            column[top] = f"{column[top]} {unit}"
+    numeric = [np.delete(column, top + 1) for column in grid.numeric]
+    return replace(grid, columns=columns, lines=np.delete(grid.lines, top + 1), numeric=numeric), units
 
 
 def _body(grid: Grid, top: int) -> NDArray[np.int64]:

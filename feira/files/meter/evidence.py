@@ -1,0 +1,105 @@
+"""What one column of a file proves about another, whatever their headers say."""
+
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+
+from feira.files.meter.channel import Floats
+from feira.files.meter.track import Track
+from feira.files.zones import Seconds
+
+MOST_TRACKS = 60  # Each is compared with each.
+ENOUGH_ROWS = 50_000
+
+
+def cross_check(tracks: list[Track]) -> None:
+    """Sets `repeats` in each track that is another's running count, or its total over longer periods."""
+    tracks = [track for track in tracks if not track.meaning.other][:MOST_TRACKS]
+    for count in filter(_rises, tracks):
+        beside = [t for t in tracks if np.array_equal(t.times.lines, count.times.lines)]
+        for usage in beside:
+            if not _rises(usage) and _settle_by_count(count, usage, beside):
+                break
+    amounts = {track: _amounts(track) for track in tracks if not track.repeats}
+    for total, track in permutations(amounts, 2):
+        if not track.repeats and _sums_periods(*amounts[total], *amounts[track]):
+            total.repeats = track
+
+
+def _forwards(track: Track) -> slice:
+    return slice(None, None, -1 if track.times[:1].wall[0] > track.times[-1:].wall[0] else 1)
+
+
+def _rises(track: Track) -> bool:
+    changes = np.diff(track.values[_forwards(track)][:ENOUGH_ROWS])
+    return bool((changes > 0).sum() > 3 + 15 * (changes < 0).sum())
+
+
+def _settle_by_count(count: Track, usage: Track, beside: list[Track]) -> bool:
+    """If a row's usage is the count's rise up to that row, times are ends; if from it, starts."""
+    order = _forwards(count)
+    rise, values = np.diff(count.values[order]), usage.values[order]
+    fits = []
+    for stamps, own in (("start", values[:-1]), ("end", values[1:])):
+        both = (rise >= 0) & (own >= 0)
+        if own[both].any() and rise[both].any():
+            scale = np.median(own[both & (rise > 0)] / rise[both & (rise > 0)]) or 1.0
+            fits.append((np.mean(np.abs(own - scale * rise)[both] > 0.05 * own[both].mean()), scale, stamps))
+    if len(fits) < 2 or min(fits)[0] > 0.1:
+        return False
+    count.repeats, usage.cumulative = usage, False
+    if count.meaning.role and usage.meaning.role in (None, "consumption"):
+        usage.meaning = replace(usage.meaning, role=count.meaning.role)
+    if max(fits)[0] < 0.3:  # Steady usage fits either way.
+        return True
+    _, scale, stamps = min(fits)
+    own, steps = values[1:] if stamps == "end" else values[:-1], np.diff(count.times.wall[order])
+    blank = np.isnan(own) & (rise >= 0) & (steps <= np.median(steps))
+    own[blank] = (scale * rise[blank]).round(6)
+    # The count's opening or closing row belongs to no interval.
+    edge = (0 if stamps == "end" else -1) if order.step == 1 else (-1 if stamps == "end" else 0)
+    for track in (track for track in beside if not _rises(track)):
+        track.times = replace(track.times, stamps=track.times.stamps or stamps)
+        if np.isnan(track.values[edge]):
+            track.keep(slice(1, None) if edge == 0 else slice(-1))
+    return True
+
+
+def _amounts(track: Track) -> tuple[Seconds, Floats]:
+    """The values above zero, in order of time."""
+    rows = np.flatnonzero(track.values > 0)[_forwards(track)][:ENOUGH_ROWS]
+    rows = rows[np.argsort(track.times[rows].wall, kind="stable")]
+    return track.times[rows].wall, track.values[rows]
+
+
+def _sums_periods(times: Seconds, totals: Floats, fine_times: Seconds, fine: Floats) -> bool:
+    """A total may stand at either end of its period, or in each of its rows."""
+    new = np.diff(totals, prepend=0) != 0
+    times, totals = times[new], totals[new]
+    if not 0 < 2 * len(totals) <= len(fine):
+        return False
+    before = np.append(0, np.cumsum(fine))
+    for rows in (np.searchsorted(fine_times, times), np.searchsorted(fine_times, times, "right")):
+        for edges in (np.append(rows, len(fine)), np.append(0, rows)):
+            summed = np.isclose(np.diff(before[edges]), totals, rtol=0.005) & (np.diff(edges) > 1)
+            if summed.sum() > 0.6 * np.count_nonzero(np.diff(edges)):
+                return True
+    return False
+
+
+def total_rows(track: Track) -> list[int]:
+    """The rows that span others: by their stated length, or by being their sum under a time of theirs."""
+    wall, lengths, values = track.times.wall, track.times.lengths, np.nan_to_num(track.values)
+    if lengths is not None and lengths.max() > lengths.min():
+        found = []
+        for length in np.unique(lengths)[1:50]:
+            rows, within = np.flatnonzero(lengths == length), np.sort(wall[2 * lengths <= length])
+            spans = np.searchsorted(within, wall[rows] + length) > np.searchsorted(within, wall[rows])
+            found += rows[spans].tolist()
+        return found
+    day = track.times.days - track.times.days.min()
+    halves = np.isclose(2 * values, np.bincount(day, values)[day], rtol=0.002)
+    rows = np.flatnonzero((halves | np.isclose(2 * values, values.sum(), rtol=0.002)) & (values > 0))
+    rows = rows[np.bincount(day, values > 0)[day[rows]] > 4]
+    return [row for row in rows[:5000].tolist() if np.count_nonzero(wall == wall[row]) > 1]
