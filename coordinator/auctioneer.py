@@ -75,7 +75,8 @@ class Auctioneer(MechanismHost):
         charter, slot = self.charter, self._slot
         given = {member: sent.orders for member, sent in self._orders.items() if member in charter.roster}
         orders = {member: own for member, own in given.items() if self.believes(member, now)}
-        trades = match(slot, orders)
+        buy, sell = charter.prices.at(slot)
+        trades = match(slot, orders) if sell <= buy else []  # Else each side does better with the utility.
         if trades and not self._record(slot, trades):
             return []
         bought, sold = Counter[str](), Counter[str]()
@@ -86,7 +87,6 @@ class Auctioneer(MechanismHost):
         traded = {member: np.array([(bought[member] - sold[member]) / 1000]) for member in sorted(orders)}
         self.prospect = None if price is None else Prospect(slot, np.array([price / MICRO]), traded)
 
-        buy, sell = charter.prices.at(slot)
         top, bottom = to_micro(max(buy - charter.tariff.local_fee, sell)), to_micro(sell)
         claimed = {member: _claimed(own, top, bottom) for member, own in given.items()}
         self.talk.ordered(

@@ -41,6 +41,7 @@ def _planning_prices(
     prices: SlotPrices, slot: int, steps: int, local_fee: float, penalty: float, tilt_per_step: float
 ) -> PlanningPrices:
     buy, sell = prices.over(slot, steps)
+    sell = np.minimum(sell, buy)  # No home can import and export at once, which a higher one would reward.
     # Beyond the spread nothing is traded locally, and the problem would stop being convex.
     fee = np.minimum(local_fee, buy - sell)
     scale = float(np.mean(buy - sell) + np.std(buy)) or float(np.mean(np.abs(buy))) or 1.0

@@ -69,7 +69,7 @@ class TariffPeriod(Model):
 
 
 class PriceSeries(Model):
-    """Price i holds from `edges[i]` to `edges[i + 1]`."""
+    """Price i holds from `edges[i]` to `edges[i + 1]`. Here alone, `sell` may be above `buy`."""
 
     edges: tuple[int, ...]
     buy: tuple[Price, ...] = Field(min_length=1)
@@ -81,8 +81,6 @@ class PriceSeries(Model):
             raise ValueError("a price series needs one more edge than it has prices")
         if any(a >= b for a, b in pairwise(self.edges)):
             raise ValueError("the edges of a price series must rise")
-        if any(sell > buy for buy, sell in zip(self.buy, self.sell, strict=True)):
-            raise ValueError("sell is above buy")
         return self
 
     def covers(self, start: int, end: int) -> bool:

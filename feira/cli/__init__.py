@@ -12,7 +12,7 @@ from protocol.errors import InputError
 # Each name is a module here whose `command` is a function, or a Typer with subcommands. These modules
 # import heavy libraries inside their functions only, so that help is quick and a node stays small.
 GROUPS = {
-    "Try a market": ["demo", "simulate", "clear", "compare", "auction", "meter", "worker"],
+    "Try a market": ["demo", "simulate", "clear", "compare", "auction", "meter", "prices", "worker"],
     "Run a community": ["init", "enroll", "broker", "coordinator", "drill"],
     "Run a home": ["join", "node", "doctor"],
     "Keep the books": ["ledger", "bill"],
@@ -66,6 +66,8 @@ def main() -> None:
             f"this command needs {error.name}, which comes with the coordinator extra. "
             'In feira\'s folder, run: pip install ".[coordinator]"'
         )
+    except MemoryError:
+        _fail("there is not enough memory for this. Give smaller files or a shorter period.")
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
 

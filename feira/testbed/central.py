@@ -108,9 +108,11 @@ def plan_centrally(
     """The least cost of some members together, netted as settlement does; or, not `pooled`, each by itself.
 
     At negative prices the convex model lets a battery burn energy. That keeps its cost a true lower bound.
-    With `runnable`, it is solved again until none does.
+    With `runnable`, it is solved again until none does. Where sell is above buy, the plan takes the two as
+    equal, as nodes do, and its exports are then paid at the real price.
     """
-    grid, (buy, sell) = grid or Grid(), period.prices
+    grid, (buy, real_sell) = grid or Grid(), period.prices
+    sell = np.minimum(real_sell, buy)
     fee = np.minimum(period.community.rules.tariff.local_fee, buy - sell) if pooled else buy - sell
     outlooks = [period.outlook(member) for member in members]
     size = max(float(np.mean([np.mean(o.load_kwh + o.pv_kwh) for o in outlooks])), 0.1)
@@ -171,6 +173,8 @@ def plan_centrally(
         member: {name: energy.value * size for name, energy in own.items()}
         for member, own in energies.items()
     }
-    return Optimum(
-        float(model.cost.value) * size, schedules, balance.dual_value * scale, float(breach.value) * size
-    )
+    cost = float(model.cost.value) * size
+    for member, outlook in zip(members, outlooks, strict=True):
+        exports = np.maximum(outlook.pv_kwh - outlook.load_kwh - sum(schedules[member.id].values()), 0)
+        cost -= float(np.repeat(real_sell - sell, period.beats) @ exports)
+    return Optimum(cost, schedules, balance.dual_value * scale, float(breach.value) * size)

@@ -24,7 +24,7 @@ def run_alone(
 
     # At the margin energy is worth buy when importing, sell when exporting, and otherwise whatever
     # price balances the home.
-    rows = _nearest(simple, outlook, -net, sell, buy)
+    rows = _nearest(simple, outlook, -net, np.minimum(sell, buy), buy)
     if connection_kw:  # Devices may not push the home past its connection, but may always stay idle.
         most, idle, total = connection_kw * outlook.hours, net + unavoidable, net + rows.sum(axis=0)
         held = np.clip(total, np.minimum(-most, idle), np.maximum(most, idle))

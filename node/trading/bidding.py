@@ -84,6 +84,7 @@ class AuctionTrader(Trader):
     def _range(self, slot: int) -> tuple[float, float]:
         charter = self.household.charter
         buy, sell = charter.prices.at(slot)
+        sell = min(sell, buy)  # As in the plan.
         return max(buy - charter.tariff.local_fee, sell), sell
 
     def _situation(self, slot: int, plan: Plan) -> Situation:

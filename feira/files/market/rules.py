@@ -1,16 +1,19 @@
 """The market's rules as a community file gives them, for the testbed and for a real coordinator alike."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Self
 
 from pydantic import Field, model_validator
 
-from feira.files.market.prices import read_prices
+from feira.files.market.price_options import Formula, PriceOptions
 from feira.files.toml import toml_error
 from protocol.charter import Rules, TradeLink
 from protocol.model import Charge, Model, Price
 from protocol.tariff import PriceSeries, Region, Tariff, TariffPeriod
+
+# These keys say how to read the prices. Nodes get only the result.
+_FOR_READING = ("prices", "price_options", "buy_formula", "sell_formula")
 
 
 class TariffTable(Model):
@@ -19,16 +22,44 @@ class TariffTable(Model):
     local_fee: Charge = 0.0
     holidays: Region | None = None
     prices: str | None = None
+    price_options: PriceOptions | None = None
+    buy_formula: Formula | None = None
+    sell_formula: Formula | None = None
     period: tuple[TariffPeriod, ...] = ()
 
     @model_validator(mode="after")
     def _is_a_tariff(self) -> Self:
+        for name in _FOR_READING[1:]:
+            if self.prices is None and getattr(self, name) is not None:
+                raise ValueError(f'{name} needs a price file, as in prices = "day-ahead.csv"')
         if self.prices is None or self.period or None not in (self.buy, self.sell):
             self.with_series(None)
         return self
 
     def with_series(self, series: PriceSeries | None) -> Tariff:
-        return Tariff(**{name: value for name, value in self if name != "prices"}, series=series)
+        return Tariff(**{name: value for name, value in self if name not in _FOR_READING}, series=series)
+
+    def read(self, path: Path, timezone: str, currency: str, warn: Callable[[str], None]) -> Tariff:
+        """With the prices of its file, which is named relative to the community file at `path`."""
+        if not self.prices:
+            return self.with_series(None)
+        from feira.files.market import prices, series  # The readers take a while to import.
+
+        options = self.price_options or PriceOptions()
+        file = prices.read_prices(
+            beside(path, self.prices), options, default_timezone=timezone, currency=currency
+        )
+        if not (options.column or self.sell_formula):
+            series.refuse_unread_sell(file)
+        read = series.series_of(file, self.buy_formula or self.buy, self.sell_formula or self.sell)
+        converted = self.buy_formula and self.buy_formula.times != 1
+        for text in (
+            file.warnings
+            + series.other_currency(file, None if converted else currency)
+            + series.sell_above_buy(read)
+        ):
+            warn(f"{file.path.name}: {text}")
+        return self.with_series(read)
 
 
 class RulesFile(Rules):
@@ -38,11 +69,11 @@ class RulesFile(Rules):
     tariff: TariffTable  # type: ignore[assignment]  # As written; `rules` reads its price file.
     link: tuple[TradeLink, ...] = ()
 
-    def rules(self, path: Path) -> Rules:
-        table = self.tariff
-        series = read_prices(beside(path, table.prices), self.timezone, table.sell) if table.prices else None
+    def rules(self, path: Path, warn: Callable[[str], None] = lambda message: None) -> Rules:
+        """`warn` hears what was assumed about the price file."""
+        tariff = self.tariff.read(path, self.timezone, self.currency, warn)
         return Rules.model_validate(
-            {name: getattr(self, name) for name in Rules.model_fields} | {"tariff": table.with_series(series)}
+            {name: getattr(self, name) for name in Rules.model_fields} | {"tariff": tariff}
         )
 
     def check_links(self, path: Path, members: Sequence[str]) -> None:
