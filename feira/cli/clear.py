@@ -35,6 +35,7 @@ def command(
 
     check_folder(out)
     community = load_community(file)
+    runs.query(community)
     with progress("Negotiating"):
         result = clear(
             community,

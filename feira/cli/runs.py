@@ -8,6 +8,7 @@ import typer
 from feira.cli.terminal import print_json, print_table, warn
 
 if TYPE_CHECKING:
+    from feira.testbed.community import Community
     from feira.testbed.result import Result
 
 OutOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
@@ -36,15 +37,27 @@ MOST_ROWS = 40
 MOST_WARNINGS = 10
 
 
+def query(community: "Community") -> None:
+    """Before the run, so that a long one can be stopped."""
+    from feira.testbed.queries import queries_about
+
+    _warn_of_some([query["text"] for query in queries_about(community)])
+
+
+def _warn_of_some(warnings: list[str]) -> None:
+    for warning in warnings[:MOST_WARNINGS]:
+        warn(warning)
+    if len(warnings) > MOST_WARNINGS:
+        warn(f"and {len(warnings) - MOST_WARNINGS} more, in the report")
+
+
 def finish(result: "Result", out: Path, language: str, json: bool) -> None:
     from feira.testbed.report.outputs import write_result
 
     write_result(result, out, language=language)
     summary = result.summary
-    for warning in summary["warnings"][:MOST_WARNINGS]:
-        warn(warning)
-    if len(summary["warnings"]) > MOST_WARNINGS:
-        warn(f"and {len(summary['warnings']) - MOST_WARNINGS} more, in the report")
+    queries = [query["text"] for query in summary["queries"]]
+    _warn_of_some(summary["warnings"][len(queries) :])  # Queries come first, and were shown before the run.
     if json:
         print_json(summary)
         return
@@ -62,6 +75,8 @@ def finish(result: "Result", out: Path, language: str, json: bool) -> None:
     title = f"Costs in {summary['currency']}, {summary['slots']:,} slots from {summary['start'][:10]}"
     print_table(["Member", "Alone", "With the market", "Saved"], rows, title=title)
     print(_verdict(summary))
+    if queries:
+        print("Check before you trust these figures:", *queries[:MOST_WARNINGS], sep="\n- ")
     print(f"Report: {out / 'report.html'}")
 
 

@@ -92,6 +92,7 @@ def command(
             cause = "prices, a time zone and meter options are flags for a folder only"
             raise InputError(cause, file=file, remedy="Set them in the community file.")
         community = load_community(file)
+        runs.query(community)
         with progress("Trading") as advance:
             result = simulate(
                 community,

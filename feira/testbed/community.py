@@ -34,6 +34,7 @@ class Member:
     load_scale: float = 1.0
     pv_scale: float = 1.0
     connection_kw: float | None = None
+    unusual: bool = False  # Its figures are no home's, and are not to be queried.
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Community:
     links: tuple[TradeLink, ...] = ()
     generated: bool = False  # The homes are made up, and every report says so.
     start: date | None = None  # Where a run starts by default, if not with the data.
+    tariff_warnings: tuple[str, ...] = ()  # From reading the price file.
 
     def changed(self, *, strategy: str | None = None, **rules: Any) -> Self:
         """A copy under other rules, such as `mechanism="auction"`, or with one `strategy` for all."""
@@ -51,7 +53,8 @@ class Community:
             members = tuple(
                 replace(m, preferences=_changed(m.preferences, strategy=strategy)) for m in members
             )
-        return replace(self, rules=_changed(self.rules, **rules), members=members)
+        warnings = () if "tariff" in rules else self.tariff_warnings
+        return replace(self, rules=_changed(self.rules, **rules), members=members, tariff_warnings=warnings)
 
 
 def _changed(model: Model, **changes: Any) -> Any:

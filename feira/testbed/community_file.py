@@ -24,6 +24,7 @@ class MemberTable(Preferences):
     load_scale: Size = 1.0
     connection_kw: PositiveSize | None = None
     generate: Sizes | None = None
+    unusual: bool = False
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -42,7 +43,8 @@ def load_community(path: str | Path, *, seed: int | None = None) -> Community:
     path = Path(path)
     file = read_toml(path, CommunityFile)
     _check_names(path, file)
-    rules, street = file.rules(path), file.generate
+    warnings: list[str] = []
+    rules, street = file.rules(path, warnings.append), file.generate
     if street and seed is not None:
         if seed < 0:
             raise InputError(f"the seed is {seed}", remedy="Give 0 or more.")
@@ -67,13 +69,11 @@ def load_community(path: str | Path, *, seed: int | None = None) -> Community:
                 raise toml_error(path, ("member", index, "generate"), cause, "Add one, with start and days.")
             profile = GeneratedProfile(weather, table.id, table.generate)
         preferences = Preferences(**{name: getattr(table, name) for name in Preferences.model_fields})
-        members.append(
-            Member(
-                table.id, preferences, profile, source, table.load_scale, table.pv_scale, table.connection_kw
-            )
-        )
+        sizes = table.load_scale, table.pv_scale, table.connection_kw
+        members.append(Member(table.id, preferences, profile, source, *sizes, table.unusual))
     generated = any(table.generate for table in file.member)
-    return Community(rules, tuple(members), file.link, generated, street.start if street else None)
+    start = street.start if street else None
+    return Community(rules, tuple(members), file.link, generated, start, tuple(warnings))
 
 
 def _read_data(path: Path, options: str, timezone: str) -> Profile:

@@ -9,6 +9,7 @@ from coordinator.settlement.slot import Entry
 from feira.testbed.house import House
 from feira.testbed.journal import Journal
 from feira.testbed.period import Period
+from feira.testbed.queries import queries_about
 from feira.testbed.result import Result
 from feira.testbed.yardsticks import Yardsticks, private_cost
 from node.devices import KINDS
@@ -42,6 +43,7 @@ def score(
     summary |= {"rounds": {"mean": round(float(np.mean(rounds)), 2), "max": max(rounds)}, "seconds": 0.0}
     summary |= _costs(period, books, houses, yardsticks)
     summary |= _setting(period, rebalance) | _energy(slots, market) | _grid(period, market, mechanism)
+    summary["queries"] = queries_about(period.community)
     summary |= {
         "known_future": known_future,
         "dropped": dict(journal.dropped),
@@ -197,7 +199,8 @@ def _grid(period: Period, market: pd.DataFrame, mechanism: str) -> dict[str, Any
 
 def _warnings(period: Period, summary: dict[str, Any]) -> list[str]:
     members, grid = period.community.members, summary["grid"]
-    warnings = [f"{m.id}: {text}" for m in members if m.profile for text in m.profile.warnings]
+    warnings = [*(query["text"] for query in summary["queries"]), *period.community.tariff_warnings]
+    warnings += [f"{m.id}: {text}" for m in members if m.profile for text in m.profile.warnings]
     if (tariff := period.community.rules.tariff).series and tariff.periods:
         warnings.append("The price file covers this period, so the tariff's periods do not apply.")
     if grid["breaches"]:

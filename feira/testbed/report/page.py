@@ -1,6 +1,6 @@
 """The reports: each is one HTML file that works offline and opens with the answer."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any
@@ -47,6 +47,7 @@ def render_report(result: "Result", language: str = "en") -> str:
         headline=f"{_outcome(summary, lang)}{_losers(summary, lang)}",
         period=_period(summary, lang),
         saving=_saving(summary),
+        queries=_queries([summary], lang),
         bills=bills,
         losers=[bill for bill in reversed(bills) if bill.member in worse_off],
         above_utility=[bill for bill in bills if bill.member in above_utility],
@@ -85,6 +86,7 @@ def render_comparison(results: Mapping[str, "Result"], language: str = "en") -> 
         summaries=summaries,
         savings=savings,
         warnings=warnings,
+        queries=_queries(summaries.values(), lang),
         bills=bills,
         members=list(dict.fromkeys(member for label in (winner, *bills) for member in bills[label])),
         savings_chart=charts.bar(savings, [saved], value_title=saving_title, horizontal=True),
@@ -97,6 +99,24 @@ def render_comparison(results: Mapping[str, "Result"], language: str = "en") -> 
         ),
         spread_chart=charts.box(spread, value_title=saving_title, colour=charts.LOCAL),
     )
+
+
+def _queries(summaries: Iterable[Mapping[str, Any]], lang: Language) -> dict[str, str]:
+    """From each query's English text to that in the page's language."""
+    from feira.testbed.queries import WORDINGS
+
+    def shown(value: object) -> object:
+        return (
+            lang.number(value, len(f"{value:.9f}".rstrip("0").partition(".")[2]))
+            if isinstance(value, float)
+            else value
+        )
+
+    return {
+        query["text"]: lang.text(WORDINGS[query["kind"]], **{k: shown(v) for k, v in query["values"].items()})
+        for summary in summaries
+        for query in summary.get("queries", ())
+    }
 
 
 def _bills(summary: Mapping[str, Any]) -> list[Bill]:
