@@ -119,8 +119,7 @@ def inspect(
 
 
 def _describe(data: "MeterData") -> None:
-    from feira.files.meter.options import duration
-    from feira.files.text import quoted
+    from feira.files.text import duration, quoted
 
     spacing = f"of {duration(data.interval_seconds)}" if data.regular else "of irregular length"
     start, end = (data.local_time(moment).replace("T", " ") for moment in (data.start, data.end))

@@ -75,8 +75,7 @@ def inspect(
 
 
 def _describe(prices: "PriceFile") -> None:
-    from feira.files.meter.options import duration
-    from feira.files.text import quoted
+    from feira.files.text import duration, quoted
 
     summary = prices.summary()
     print(f"Period     {summary['start'].replace('T', ' ')} to {summary['end'].replace('T', ' ')}")

@@ -4,6 +4,7 @@ import codecs
 import re
 import unicodedata
 from pathlib import Path
+from typing import SupportsInt
 
 from protocol.errors import InputError
 
@@ -106,3 +107,18 @@ def fold(text: str) -> str:
 def quoted(text: str) -> str:
     """A cell as a message shows it: short, and harmless to a terminal."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def counted(number: SupportsInt, noun: str) -> str:
+    return f"{int(number):,} {noun}{'' if int(number) == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    """
+    >>> duration(900), duration(3 * 86400)
+    ('15 minutes', '3 days')
+    """
+    for size, unit, least in ((86_400, "day", 2), (3600, "hour", 2), (60, "minute", 1)):
+        if seconds >= size * least:
+            return f"{round(seconds / size, 1):g} {unit}{'' if seconds == size else 's'}"
+    return counted(round(seconds), "second")

@@ -9,10 +9,10 @@ from feira.files.market.price_options import PriceOptions
 from feira.files.meter.layout import Layout
 from feira.files.meter.options import Inquiry
 from feira.files.meter.registers import Registers, is_serial, repeated_share, split_by
-from feira.files.meter.tabular import TimedTable, daily_tracks, is_numeric, read_values, timed_table
-from feira.files.meter.time_columns import spread
+from feira.files.meter.tabular import TimedTable, daily_tracks, read_values, timed_table
 from feira.files.meter.track import Track, listed
 from feira.files.meter.words import TIME, any_of, meaning, says, words
+from feira.files.tabular.grid import spread
 from feira.files.tabular.units import Unit, is_unit, unit_in
 from feira.files.text import fold, quoted
 
@@ -61,11 +61,13 @@ def _may_be_prices(timed: TimedTable, index: int) -> bool:
     title, cells = timed.layout.header[index], timed.table.cells(index)
     if fold(title) in _OWN_BUY + _OWN_SELL:
         return True
-    if not is_numeric(timed.table, index) or is_serial(timed.table, index):
+    if not timed.table.is_numeric(index) or is_serial(timed.table, index):
         return False
-    counts = all(re.fullmatch(r"\d*", cell) for cell in spread(cells))
-    said = meaning(title)
-    return _is_priced(title) or not (said.remark or (counts and (said.identifier or says(TIME, title))))
+    sample, said = spread(cells), meaning(title)
+    whole = all(re.fullmatch(r"\d*", cell) for cell in sample)
+    # Whole numbers that name or count something: an area's code, an hour, a Unix time.
+    code = said.identifier or says(TIME, title) or len(set(sample)) <= len(sample) / 6 or len(sample[0]) > 8
+    return _is_priced(title) or not (said.remark or (whole and code))
 
 
 def _is_priced(text: str) -> bool:
@@ -77,17 +79,22 @@ def _rows_by_label(timed: TimedTable, labels: list[int], inquiry: Inquiry) -> Re
     table, wall = timed.table, timed.times.wall
     groups: Registers = {(): np.arange(len(table))}
     samples = {index: set(spread(table.cells(index))) - {""} for index in labels}
-    for index in sorted(labels, key=lambda index: len(samples[index])):
+    # Twice, since a column of kinds shows what it parts only once that of many areas has been used.
+    for index in 2 * sorted(labels, key=lambda index: len(samples[index])):
         repeats, sample = repeated_share(groups, wall), samples[index]
-        if len(sample) == 1 and len(cells := set(table.cells(index).tolist()) - {""}) == 1:
-            groups = {(*names, *cells): rows for names, rows in groups.items()}
-        elif sample and all(map(is_unit, sample)):
-            groups = split_by(groups, table, index, inquiry)
-        elif repeats > 0.2 or (timed.wide and repeats) or len(table) == 1:
+        if len(sample) > 1 and all(map(is_unit, sample)):
+            groups, samples[index] = split_by(groups, table, index, inquiry), set()
+        elif repeats > 0.2 or (timed.wide and repeats):
             parted = split_by(groups, table, index, inquiry)
             lasting = timed.wide or max(map(len, parted.values())) >= len(np.unique(wall)) / 2
-            if repeated_share(parted, wall) < repeats - 0.01 and lasting:
+            if repeated_share(parted, wall) < repeats - (0 if timed.wide else 0.1) and lasting:
                 groups = parted
+    for index in labels:  # What is the same in all the rows of a series is one more name for it.
+        cells = table.cells(index)
+        same = {names: set(cells[rows].tolist()) - {"", *names} for names, rows in groups.items()}
+        groups = {
+            (*names, *(same[names] if len(same[names]) == 1 else ())): groups[names] for names in groups
+        }
     return groups
 
 

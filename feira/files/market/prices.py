@@ -9,17 +9,18 @@ import numpy as np
 
 from feira.files.market.plausible import far_from_usual
 from feira.files.market.price_columns import choose, is_own, read_series, stated_unit
+from feira.files.market.price_layouts import with_dates_in_rows
 from feira.files.market.price_options import PriceOptions
 from feira.files.meter.energy import oldest_first, step_of
 from feira.files.meter.evidence import total_rows
-from feira.files.meter.options import Inquiry, MeterOptions, counted, settle_with
+from feira.files.meter.options import Inquiry, MeterOptions, settle_with
 from feira.files.meter.parts import number_twins
 from feira.files.meter.reader import layouts_of, refuse_long_span
 from feira.files.meter.timeline import reading_zone, stamps_are_ends, to_moments
 from feira.files.meter.track import Track, concatenated
 from feira.files.tabular.sources import read_grids, within_memory
 from feira.files.tabular.units import POWER, UNITS, Unit, unit_in
-from feira.files.text import quoted
+from feira.files.text import counted, quoted
 from feira.files.zones import Seconds, find_zone, offsets
 from protocol.model import MAX_PRICE, Vector
 
@@ -106,7 +107,9 @@ def read_prices(
     shared = MeterOptions(**options.model_dump(include={"timezone", "date_order", "stamps", "decimal"}))
     inquiry = Inquiry(path, shared, find_zone(name) if name else None, bool(name), table="price_options")
     with within_memory(path):
-        layouts = layouts_of(list(filter(len, read_grids(path, options.sheet))), inquiry)
+        layouts = layouts_of(
+            [with_dates_in_rows(grid) for grid in read_grids(path, options.sheet) if len(grid)], inquiry
+        )
         tracks = _continued([track for layout in layouts for track in read_series(layout, inquiry)])
         buy, sell, unread = choose(tracks, options, currency, inquiry)
         chosen = [oldest_first(track) for track in (buy, sell) if track]

@@ -3,10 +3,10 @@
 import numpy as np
 
 from feira.files.meter.channel import Channel, Floats
-from feira.files.meter.options import Inquiry, counted
+from feira.files.meter.options import Inquiry
 from feira.files.meter.track import Track
 from feira.files.tabular.units import POWER
-from feira.files.text import quoted
+from feira.files.text import counted, quoted
 from feira.files.zones import Seconds
 
 

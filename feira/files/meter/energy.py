@@ -7,7 +7,7 @@ import numpy as np
 
 from feira.files.meter.channel import Channel, Floats
 from feira.files.meter.counts import differences
-from feira.files.meter.options import Inquiry, counted, duration
+from feira.files.meter.options import Inquiry
 from feira.files.meter.timeline import (
     is_regular,
     lengths_from_spacing,
@@ -20,7 +20,7 @@ from feira.files.meter.timeline import (
 from feira.files.meter.track import Track
 from feira.files.meter.words import meaning
 from feira.files.tabular.units import POWER, UNITS
-from feira.files.text import quoted
+from feira.files.text import counted, duration, quoted
 from feira.files.zones import DAY, Seconds
 
 # Without a stated unit, kWh is assumed only if that gives a mean power that a home or a shop may have.

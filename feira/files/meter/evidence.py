@@ -98,6 +98,8 @@ def total_rows(track: Track) -> list[int]:
             spans = np.searchsorted(within, wall[rows] + length) > np.searchsorted(within, wall[rows])
             found += rows[spans].tolist()
         return found
+    if np.diff(np.sort(wall)).all():
+        return []
     day = track.times.days - track.times.days.min()
     halves = np.isclose(2 * values, np.bincount(day, values)[day], rtol=0.002)
     rows = np.flatnonzero((halves | np.isclose(2 * values, values.sum(), rtol=0.002)) & (values > 0))

@@ -40,7 +40,7 @@ class DayColumns:
 
 def find_layouts(grid: Grid) -> list[Layout]:
     """One for each table, where several stand side by side."""
-    grid = _upright(_with_title_date(_with_date_column(grid)))
+    grid = _upright(_with_date_column(grid))
     # 20250131, 45688.5 and 1738281600 are dates only where nothing else is.
     layout = _find(grid, numbers_as_dates=False) or _find(grid, numbers_as_dates=True)
     if layout is None or layout.top < 0:
@@ -101,7 +101,10 @@ def _header_row(grid: Grid, first: int, dated: list[tuple[int, ...]]) -> int:
     """The nearest row above the data that is made of names."""
     for row in range(first - 1, -1, -1):
         cells = [cell for cell in grid.row(row) if cell]
-        if day_columns(cells) or (cells and all(map(is_unit, cells)) and len(grid.row(row)) > 1):
+        units = cells and all(
+            is_unit(cell) or (meaning(cell).unit and not grid.row(row)[0]) for cell in cells
+        )
+        if day_columns(cells) or (units and len(grid.row(row)) > 1):
             return row
         if len(cells) > 1 and not dated[row] and not any(map(is_number, cells)):
             if any(re.search(r"[^\W\d]", cell) for cell in cells):
@@ -188,21 +191,6 @@ def _with_date_column(grid: Grid) -> Grid:
             joined[: row + 1] = [""] * row + ["date"]
             columns[first] = joined
             return replace(grid, columns=columns)
-    return grid
-
-
-def _with_title_date(grid: Grid) -> Grid:
-    """A table of one day, whose date stands only in its title, gets a column of that date."""
-    if len(grid) > SAMPLE_ROWS or len(grid.columns) > SAMPLE_ROWS:
-        return grid
-    cells = [(row, cell) for row in range(len(grid)) for cell in grid.row(row) if not is_number(cell)]
-    dated = [cells[index] for index in np.flatnonzero(parse_stamps([cell for _, cell in cells])[0].dated)]
-    for row in range(dated[0][0] + 1, len(grid) - 1) if len(dated) == 1 else ():
-        title, *below = grid.columns[0][row:].tolist()
-        if day_columns(grid.row(row)) or (says(words.TIME, title) and day_columns(below)):
-            dates = np.array([""] * row + ["date"] + [dated[0][1]] * (len(grid) - row - 1), dtype=TEXT)
-            numeric = grid.numeric and [np.zeros(len(grid), dtype=bool), *grid.numeric]
-            return replace(grid, columns=[dates, *grid.columns], numeric=numeric)
     return grid
 
 

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from feira.files.meter.options import Inquiry, counted
+from feira.files.meter.options import Inquiry
 from feira.files.meter.tabular import decimal_mark, read_values
 from feira.files.meter.track import Times, Track
 from feira.files.meter.words import meaning
 from feira.files.tabular.dates import ABSENT, parse_stamps
 from feira.files.tabular.grid import Grid
 from feira.files.tabular.tables import Table
-from feira.files.text import quoted
+from feira.files.text import counted, quoted
 
 MARKET_TIME = 10 * 3600  # All year, in every state.
 _ROLES = {"E": "import", "B": "export"}  # By a suffix's first letter. The rest are reactive or check meters.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
 from functools import partial
 from pathlib import Path
-from typing import Literal, SupportsInt
+from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, field_validator
 
@@ -108,18 +108,3 @@ class Inquiry:
 
     def when(self, moment: int) -> str:
         return f"{datetime.fromtimestamp(int(moment), self.zone or UTC):%Y-%m-%d %H:%M}"
-
-
-def counted(number: SupportsInt, noun: str) -> str:
-    return f"{int(number):,} {noun}{'' if int(number) == 1 else 's'}"
-
-
-def duration(seconds: float) -> str:
-    """
-    >>> duration(900), duration(3 * 86400)
-    ('15 minutes', '3 days')
-    """
-    for size, unit, least in ((86_400, "day", 2), (3600, "hour", 2), (60, "minute", 1)):
-        if seconds >= size * least:
-            return f"{round(seconds / size, 1):g} {unit}{'' if seconds == size else 's'}"
-    return counted(round(seconds), "second")

@@ -11,13 +11,13 @@ from feira.files.meter import nem12, tabular
 from feira.files.meter.channel import Channel, added
 from feira.files.meter.data import MeterData
 from feira.files.meter.layout import Layout, find_layouts
-from feira.files.meter.options import Inquiry, MeterOptions, counted, duration
+from feira.files.meter.options import Inquiry, MeterOptions
 from feira.files.meter.roles import ROLES, assign
 from feira.files.meter.track import Track
 from feira.files.tabular.dates import ABSENT
 from feira.files.tabular.grid import Grid
 from feira.files.tabular.sources import grids_of, is_long_table, read_content, read_grids, within_memory
-from feira.files.text import quoted
+from feira.files.text import counted, duration, quoted
 from feira.files.zones import DAY, find_zone
 
 MAX_YEARS = 50

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feira.files.meter.options import Inquiry
-from feira.files.meter.time_columns import spread
 from feira.files.meter.track import Times
 from feira.files.meter.words import CHANNEL, TIME, meaning, says
+from feira.files.tabular.grid import spread
 from feira.files.tabular.numbers import is_number
 from feira.files.tabular.tables import Table
 from feira.files.text import fold, quoted

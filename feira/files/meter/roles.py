@@ -1,6 +1,7 @@
 """Settles which tracks are import, export, load and solar."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +10,11 @@ from feira.files.meter.channel import Channel, added
 from feira.files.meter.counts import mark_running_counts
 from feira.files.meter.energy import Measured, measure
 from feira.files.meter.evidence import cross_check, total_rows
-from feira.files.meter.options import Inquiry, counted
+from feira.files.meter.options import Inquiry
 from feira.files.meter.parts import Doubt, joined, number_twins, rests, sum_among, without_repeats
 from feira.files.meter.track import Track, listed
 from feira.files.meter.words import meaning
-from feira.files.text import fold, quoted
+from feira.files.text import counted, fold, quoted
 
 ROLES = {"import": "Import", "export": "Export", "load": "Load", "pv": "Solar"}
 _OPPOSITE = {"import": "export", "export": "import", "load": "pv", "pv": "load"}
@@ -34,19 +35,15 @@ def assign(tracks: list[Track], inquiry: Inquiry) -> tuple[dict[str, Channel], d
     mark_running_counts([track for group in by_role.values() for track in group], inquiry)
     if not options.columns:
         by_role = {role: without_repeats(role, group, doubts) for role, group in by_role.items()}
+    if not by_role.keys() & {"generation", "pv"}:  # Then roles need no values, and the question comes first.
+        _voice([doubt for doubt in doubts if doubt.fatal], by_role, _resolve(by_role, {}), inquiry)
     parts = measure({role: joined(group) for role, group in by_role.items()}, inquiry)
     channels = {role: _sum(group, inquiry) for role, group in parts.items()}
-    names = _resolve(channels)
+    names = _resolve(channels, channels)
     for role in sorted(parts.keys() - names.keys()):
         text = f"Left out {quoted(parts[role][0].name)}, which seems to repeat another column."
         doubts.append(Doubt(text, {"pv" if role == "generation" else "import": by_role[role]}))
-    for doubt in doubts:
-        chosen = {names[role]: by_role[role] for role in names}
-        chosen |= {names.get(role, role): group for role, group in doubt.instead.items()}
-        advice = {track.name: role for role in ROLES for track in chosen.get(role, [])}
-        if doubt.fatal:
-            raise inquiry.ask(doubt.text, "columns", advice)
-        inquiry.assume(doubt.text, "columns", advice)
+    _voice(doubts, by_role, names, inquiry)
     parts = {names[role]: group for role, group in parts.items() if role in names}
     channels = {names[role]: channel for role, channel in channels.items() if role in names}
     for role in parts:
@@ -56,6 +53,18 @@ def assign(tracks: list[Track], inquiry: Inquiry) -> tuple[dict[str, Channel], d
         text = f"By its name, {quoted(parts['export'][0].name)} was taken as export; the file has no import."
         inquiry.assume(text, "direction", "import")
     return channels, parts
+
+
+def _voice(
+    doubts: list[Doubt], by_role: dict[str, list[Track]], names: dict[str, str], inquiry: Inquiry
+) -> None:
+    for doubt in doubts:
+        chosen = {names[role]: by_role[role] for role in names}
+        chosen |= {names.get(role, role): group for role, group in doubt.instead.items()}
+        advice = {track.name: role for role in ROLES for track in chosen.get(role, [])}
+        if doubt.fatal:
+            raise inquiry.ask(doubt.text, "columns", advice)
+        inquiry.assume(doubt.text, "columns", advice)
 
 
 def _asked(tracks: list[Track], inquiry: Inquiry) -> dict[str, list[Track]]:
@@ -166,11 +175,11 @@ def _sum(parts: list[Measured], inquiry: Inquiry) -> Channel:
     return added([part.channel for part in parts])
 
 
-def _resolve(channels: dict[str, Channel]) -> dict[str, str]:
+def _resolve(roles: Collection[str], channels: dict[str, Channel]) -> dict[str, str]:
     """A utility's "consumption" and "generation" are import and export; an inverter's are load and solar."""
-    names = {role: role for role in channels if role in ROLES}
-    made = next((role for role in ("generation", "pv") if role in channels), None)
-    if "consumption" in channels and not {"import", "load"} <= names.keys():
+    names = {role: role for role in roles if role in ROLES}
+    made = next((role for role in ("generation", "pv") if role in roles), None)
+    if "consumption" in roles and not {"import", "load"} <= names.keys():
         if "import" in names or "load" in names:
             names["consumption"] = "load" if "import" in names else "import"
         elif made and _flow_together(channels["consumption"], channels[made]):
@@ -179,13 +188,13 @@ def _resolve(channels: dict[str, Channel]) -> dict[str, str]:
             names["consumption"] = "import"
             if made and "export" not in names:
                 names[made] = "export"
-    if "generation" in channels and "generation" not in names:
-        lone_import = "import" in channels and "export" not in names.values()
+    if "generation" in roles and "generation" not in names:
+        lone_import = "import" in roles and "export" not in names.values()
         if lone_import and not _flow_together(channels["import"], channels["generation"]):
             names["generation"] = "export"
         elif "pv" not in names.values():
             names["generation"] = "pv"
-    if "net" in channels and "import" not in names.values():
+    if "net" in roles and "import" not in names.values():
         names["net"] = "import"
     return names
 

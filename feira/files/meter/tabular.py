@@ -7,16 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feira.files.meter.layout import DayColumns, Layout, day_columns
-from feira.files.meter.options import Inquiry, counted
+from feira.files.meter.options import Inquiry
 from feira.files.meter.registers import Registers, asked_for, is_serial, split_rows
-from feira.files.meter.time_columns import main_date_column, read_times, spread
+from feira.files.meter.time_columns import main_date_column, read_times
 from feira.files.meter.track import Times, Track
 from feira.files.meter.words import meaning, merged
 from feira.files.tabular.dates import Stamps, parse_stamps
 from feira.files.tabular.numbers import MISSING, is_number
 from feira.files.tabular.tables import Table, UnclearDecimalMark
-from feira.files.tabular.units import split_unit
-from feira.files.text import fold, quoted
+from feira.files.text import counted, fold, quoted
 
 OWN_COLUMNS = {"loadkwh", "pvkwh"}
 
@@ -44,10 +43,8 @@ def timed_table(layout: Layout, inquiry: Inquiry) -> TimedTable:
     del rows
     stamps, ends = _some(stamps, stamps.dated), ends and _some(ends, stamps.dated)
     # Where cells read "0.25 kWh", the first one's unit joins the header.
-    units = [
-        table.adopt_unit(index) if is_numeric(table, index) else "" for index in range(len(layout.header))
-    ]
-    header = [f"{title} {unit}".strip() for title, unit in zip(layout.header, units, strict=True)]
+    header = [f"{title} {table.adopt_unit(index)}".strip() for index, title in enumerate(layout.header)]
+    sections = {tuple(header) if own == tuple(layout.header) else own: at for own, at in sections.items()}
     table.header, layout = header, replace(layout, header=header)
     wide = day_columns(header)
     _refuse_split_values(table, layout, wide)
@@ -166,13 +163,6 @@ def _refuse_split_values(table: Table, layout: Layout, wide: DayColumns | None) 
             )
 
 
-def is_numeric(table: Table, column: int) -> bool:
-    cells = table.cells(column)
-    sample = [cell for cell in spread(cells, 30) if cell.lower() not in MISSING]
-    sample = sample or [cell for cell in spread(cells[cells != ""], 30) if cell.lower() not in MISSING]
-    return bool(sample) and sum(is_number(split_unit(cell)[0]) for cell in sample) >= len(sample) / 2
-
-
 def _value_columns(table: Table, layout: Layout, spare: list[int], inquiry: Inquiry) -> list[int]:
     """The columns that may be energy. Which of them count is settled with their roles."""
     asked = asked_for(inquiry)
@@ -185,11 +175,11 @@ def _value_columns(table: Table, layout: Layout, spare: list[int], inquiry: Inqu
             named.append(index)
         elif said.other or said.identifier or said.remark or is_serial(table, index):
             continue
-        elif is_numeric(table, index) or (said.role and said.unit):
+        elif table.is_numeric(index) or (said.role and said.unit):
             (named if said.role or said.energy else unnamed).append(index)
     if not named + unnamed:
         shown = ", ".join(quoted(title) for title in layout.header[:12] if title)
-        example = next((layout.header[index] for index in spare if is_numeric(table, index)), None)
+        example = next((layout.header[index] for index in spare if table.is_numeric(index)), None)
         cause = "no column holds electrical energy or power" + (f"; the header has {shown}" if shown else "")
         if example:
             raise inquiry.ask(cause, "columns", {example: "import"}, line=table.header_line)

@@ -12,18 +12,11 @@ from feira.files.meter.options import Inquiry
 from feira.files.meter.track import Times
 from feira.files.meter.words import meaning, says
 from feira.files.tabular.dates import ABSENT, DateOrder, Stamps, parse_stamps
-from feira.files.tabular.grid import Cells
+from feira.files.tabular.grid import Cells, spread
 from feira.files.tabular.numbers import is_number
 from feira.files.tabular.tables import Table
 from feira.files.text import quoted
 from feira.files.zones import DAY, Seconds, zone_named_in
-
-
-def spread(cells: Cells, count: int = 60) -> list[str]:
-    """A sample from the whole length of a column. The stride is irregular, so as to miss no daily pattern."""
-    rows = np.unique((np.arange(count) * 0.6180339887 % 1 * len(cells)).astype(int))
-    sample: list[str] = (cells if len(cells) <= count else cells[rows]).tolist()
-    return sample
 
 
 def main_date_column(layout: Layout) -> int:
@@ -151,14 +144,19 @@ def _read_clock(table: Table, column: int, times: Times) -> Stamps | None:
 
 
 def _period_column(table: Table, layout: Layout) -> int | None:
+    """By its name, or in any language by counting through a day's intervals."""
     found = []
     for index, title in enumerate(layout.header):
-        if index not in layout.dates and _names_time(title):
-            sample = set(spread(table.cells(index)))
+        sample, first = set(spread(table.cells(index))), set(table.cells(index)[:5000].tolist())
+        counts = periods_per_day(len(first)) and first <= set(map(str, range(len(first) + 1)))
+        counts = (
+            counts and len(set(table.cells(layout.dates[0])[:20].tolist())) == 1 and not meaning(title).energy
+        )
+        if index not in layout.dates and (_names_time(title) or counts):
             numbers = sum(is_number(cell.partition("-")[0].strip()) or is_number(cell) for cell in sample)
             if numbers > max(1, len(sample) / 2):
                 whole = not any(re.search(r"\d[.,]\d*[1-9]", cell) for cell in sample)
-                found.append((whole, says(words.HOUR, title), numbers, index))
+                found.append((_names_time(title), whole, says(words.HOUR, title), numbers, index))
     return max(found)[-1] if found else None
 
 
@@ -166,16 +164,16 @@ def _read_periods(table: Table, layout: Layout, column: int, times: Times) -> se
     """Hours 1 to 24 or 0 to 23, periods 1 to 96, clocks such as 1730, and fractions of a day."""
     cells = table.cells(column)
     times.stamps = "start"
-    if "-" in cells[0] and all(re.fullmatch(r"[0-9]{1,2} ?-.*", cell) for cell in cells.tolist()):
+    if "-" in cells[0] and all(re.fullmatch(r"[0-9]{1,2}\s?-.*", cell) for cell in cells.tolist()):
         times.clock = np.array([int(cell.partition("-")[0]) * 3600 for cell in cells.tolist()])
         return {column}
     values = table.numbers(column).clip(-1, 9999)
     numbers = values.astype(np.int64)
-    finer = [
-        i
-        for i, t in enumerate(layout.header)
-        if i != column and (says(words.MINUTE, t) or says(words.QUARTER, t))
+    quarters = [
+        i for i, t in enumerate(layout.header) if _names_time(t) and {*spread(table.cells(i))} == {*"1234"}
     ]
+    finer = [i for i, t in enumerate(layout.header) if says(words.MINUTE, t) or says(words.QUARTER, t)]
+    finer = [index for index in finer + quarters if index != column]
     if (values != numbers).any():  # Fractions of a day, or hours such as 17.5.
         minutes_each = 1440 if values.max() <= 1 else 60
         times.clock, times.stamps = np.rint(values * minutes_each).astype(np.int64) * 60, None

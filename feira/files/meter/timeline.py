@@ -8,9 +8,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from feira.files.meter.options import Inquiry, duration, settle_with
+from feira.files.meter.options import Inquiry, settle_with
 from feira.files.meter.track import Times, Track
 from feira.files.tabular.dates import ABSENT
+from feira.files.text import duration
 from feira.files.zones import DAY, Seconds, offsets, to_utc
 
 # One zone for each common rule of summer time.
@@ -163,6 +164,8 @@ def _best_reading(
             continue
         steps = np.diff(np.sort(found[~skipped]))
         faults = np.count_nonzero(steps != step) + np.count_nonzero(steps == 0)
+        # A long day that closes at 24:00 by the wall clock has missed an hour, and not ended early.
+        faults += bool(best and (wall.max() - shift + step) % DAY == 0 and found.max() < best[1].max())
         faults += 2 * np.count_nonzero(skipped & ~empty)
         if best is None or faults < best[0]:
             best = (int(faults), found, skipped)

@@ -77,7 +77,7 @@ _ROLES = {
         wechselrichter omvormer yield (tages|gesamt|energie|strom)?ertrag* opbrengst ^gg$
     """),
     "generation": any_of("""
-        generat(ion|ed) ^prod$ gen produ[ck](?!t[eos]*\b)* produ(z|tt)* produite prodotta geracao
+        generat(ion|ed) ^prod$ gen produ[ck](?!t[eo]?s?(?![a-z]))* produ(z|tt)* produite prodotta geracao
         gerad[ao]s? generac* generad* generaz* generata lieferung abgabe *erzeug* opwek* opgewekt*
     """),
     "grid": any_of("grid mains rede red reseau netz rete"),

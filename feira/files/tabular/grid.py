@@ -78,3 +78,10 @@ def check_size(path: Path, rows: int, width: int, max_cells: int) -> None:
                 file=path,
                 remedy="Give a part of it.",
             )
+
+
+def spread(cells: Cells, count: int = 60) -> list[str]:
+    """A sample from the whole length of a column. The stride is irregular, so as to miss no daily pattern."""
+    rows = np.unique((np.arange(count) * 0.6180339887 % 1 * len(cells)).astype(int))
+    sample: list[str] = (cells if len(cells) <= count else cells[rows]).tolist()
+    return sample

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feira.files.tabular.dates import ABSENT, parse_stamps
-from feira.files.tabular.grid import Cells, Grid
+from feira.files.tabular.grid import Cells, Grid, spread
 from feira.files.tabular.numbers import MISSING, canonical, is_number, marks_proved, shapes, to_floats
 from feira.files.tabular.sources import read_grids
 from feira.files.tabular.units import Unit, factor, is_unit, split_unit, unit_in
@@ -142,9 +142,16 @@ class Table:
         values[np.isinf(values)] = np.nan
         return values if (factors := self._factors(index)) is None else (values * factors).round(12)
 
+    def is_numeric(self, column: int) -> bool:
+        """Whether most of the cells that hold anything are numbers, by a sample."""
+        cells = self.cells(column)
+        sample = [cell for cell in spread(cells, 30) if cell.lower() not in MISSING]
+        sample = sample or [cell for cell in spread(cells[cells != ""], 30) if cell.lower() not in MISSING]
+        return bool(sample) and sum(is_number(split_unit(cell)[0]) for cell in sample) >= len(sample) / 2
+
     def adopt_unit(self, column: int) -> str:
         """The unit typed in the first cell that has one. The column's numbers are then given in that unit."""
-        units = self._bare(column)[1]
+        units = self._bare(column)[1] if self.is_numeric(column) else None
         if units is None:
             return ""
         first = str(units[(units != "").argmax()])

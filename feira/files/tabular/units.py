@@ -41,7 +41,7 @@ _PREFIXES = {"k": "k", "q": "k", "m": "M", "g": "G", "": ""}
 ENERGY_UNIT = re.compile(
     r"(?:(?<![^\W\d_])|(?<=[a-z])(?=[kK]W|Kwh?\b|kwh|[MG]?Wh?(?![a-z]))(?<![kKmM]))"
     r"(?i:(?P<prefix>[mg]|(?:k|kilo|quilo|mega|giga|milli)[ _-]?)?w(?:atts?)?"
-    r"(?P<hours>[ _.·*/-]?(?:h|hrs?|hours?|horas?|heures?|stunden?|uur|or[ae]))?)(?![a-zà-ÿ])"
+    r"(?P<hours>hel?|[ _.·*/-]?(?:h|hrs?|hours?|horas?|heures?|stunden?|uur|or[ae]))?)(?![a-zà-ÿ])"
 )
 _IN_CELL = re.compile(r"(?P<number>[-+−]?[\d.,][\d.,\s]*?)\s*(?P<unit>[^\d\s.,].{0,24})")
 
