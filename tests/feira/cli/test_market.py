@@ -165,7 +165,7 @@ def test_a_price_file_may_be_in_any_order_and_hold_zero_and_negative_prices(fold
 @pytest.mark.parametrize(
     ("rows", "expected"),
     [
-        ([(0, 1, 0), (1, 1, 2)], "line 3: sell .2. is above buy"),
+        ([(0, 1, 0), (1, 1, "2e7")], "line 3: a price is beyond the limit"),
         ([(0, 1, 0), (1, 1, 0), (1, 2, 0)], "line 4: this time has a price already"),
         ([(0, 1, 0), (1, 1, 0), (3, 1, 0), (4, 1, 0)], "line 4: prices are missing"),
         ([(hour, 1, 0) for hour in range(24) if hour not in (12, 14)], "line 14: prices are missing"),

@@ -3,6 +3,9 @@
 import csv
 import io
 import random
+import re
+import shlex
+import tomllib
 from datetime import UTC, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
@@ -10,7 +13,8 @@ import numpy as np
 import pytest
 from openpyxl import Workbook
 
-from feira.files.meter import MeterOptions, read_meter
+from feira.cli.meter import meter_options
+from feira.files.meter import MeterOptions, OpenQuestion, read_meter
 
 # Days on which the clocks go forward or back, and one on which they do not.
 DAYS = [
@@ -109,3 +113,138 @@ def test_random_series_in_random_layouts_read_back(tmp_path, seed):
     slot = 60 * choose.choice([5, 10, 15, 30, 60])
     resampled = data.series(start, slot, count * step // slot)
     np.testing.assert_allclose(np.sum(resampled, axis=1), watt_hours.sum(axis=1) / 1000, atol=1e-5)
+
+
+SPELLINGS = {
+    "kWh": ["kWh", "kWhr", "kilowatt-hours", "kW hours", "kWatt-hours", "Kilowattstunden"],
+    "Wh": ["Wh", "Watt-hours", "Whrs"],
+    "kW": ["kW", "kWatts", "kilowatts", "KiloWatt"],
+    "W": ["W", "Watts"],
+}
+WEEKDAYS = ["maanantai", "tiistai", "keskiviikko", "torstai", "perjantai", "lauantai", "sunnuntai"]
+# What stands beside import and export, or in their place; and what is wrong with the rows.
+COLUMNS = ["plain", "sum", "day totals", "day table", "count", "equal names", "unknown words", "share"]
+ROWS = ["plain", "total row", "old time", "both times", "two meters"]
+
+
+def write_treacherous(path, choose, zone, start, step, watt_hours, columns, rows):
+    unit = choose.choice(
+        ["Wh", "kWh"] if columns in ("day totals", "day table") or rows == "total row" else [*SPELLINGS]
+    )
+    scale = (3600 // step if unit in ("W", "kW") else 1) / (1000 if unit[0] == "k" else 1)
+    spelt, weekday = choose.choice(SPELLINGS[unit]), choose.random() < 0.3
+    taken = watt_hours[0]
+    moments = start + step * np.arange(len(taken))
+    local = [datetime.fromtimestamp(moment, zone) for moment in moments]
+    days = np.array([(moment.date() - local[0].date()).days for moment in local])
+
+    def stamp(moment, old=False):
+        shown = datetime.fromtimestamp(moment - old, zone).replace(tzinfo=None) + timedelta(seconds=old)
+        return f"{WEEKDAYS[shown.weekday()]} " * weekday + f"{shown:%d.%m.%Y %H:%M}"
+
+    def numbers(values):
+        return [f"{value * scale:.4f}".replace(".", ",") for value in values]
+
+    names = {"equal names": ["Value", "Value"], "unknown words": ["Kulutus", "Tuotanto"]}
+    names = names.get(columns, choose.choice(LANGUAGES)[2:])
+    table = [(f"{name} ({spelt})", numbers(values)) for name, values in zip(names, watt_hours, strict=True)]
+    if columns == "sum":
+        part = taken * choose.random() // 1
+        table[:1] = [
+            (f"{names[0]} {n} ({spelt})", numbers(v)) for n, v in enumerate([part, taken - part, taken], 1)
+        ]
+        choose.shuffle(table)
+    elif columns == "day totals":
+        totals, sparse = numbers(np.bincount(days, taken)[days]), choose.random() < 0.5
+        firsts = np.diff(days, prepend=-1) > 0
+        table.append(
+            (
+                table[0][0],
+                [total * int(first or not sparse) for total, first in zip(totals, firsts, strict=True)],
+            )
+        )
+    elif columns == "count":
+        table[0] = (table[0][0], [cell * bool(wh) for cell, wh in zip(table[0][1], taken, strict=True)])
+        table.append(
+            ("Lukema (kWh)", [f"{5000 + wh / 1000:.3f}".replace(".", ",") for wh in np.cumsum(taken)])
+        )
+        moments = moments + step
+    elif columns == "share":
+        own = taken * choose.random() // 1
+        late = [
+            [cell * int(day < 1) for cell, day in zip(numbers(v), days, strict=True)]
+            for v in (taken - own, own)
+        ]
+        table = [
+            (f"Verbrauch ({spelt})", numbers(taken)),
+            (f"Restnetzbezug ({spelt})", late[0]),
+            (f"Anteil ({spelt})", late[1]),
+        ]
+    header = ["Aika", *(name for name, _ in table)]
+    lines = [
+        [stamp(moment, rows == "old time"), *cells]
+        for moment, *cells in zip(moments.tolist(), *(c for _, c in table), strict=True)
+    ]
+    if rows == "both times":
+        for index, moment in enumerate(moments.tolist()):
+            if stamp(moment) != stamp(moment, True):
+                other = lines[index][1:] if choose.random() < 0.5 else [""] * len(table)
+                lines.insert(index, [stamp(moment, True), *other])
+    elif rows == "total row":
+        header.insert(1, "Loppu")
+        lines = [
+            [line[0], stamp(int(moment) + step), *line[1:]]
+            for line, moment in zip(lines, moments, strict=True)
+        ]
+        total = [stamp(start), stamp(start + 90 * 86_400), *numbers([taken.sum() * 30] * len(table))]
+        lines.insert(choose.choice([0, len(lines)]), total)
+    if rows == "two meters" or choose.random() < 0.4:
+        meters = ["643000000000000017", "643000000000000024"][: 1 + (rows == "two meters")]
+        header, lines = ["Tunnus", *header], [[meter, *line] for meter in meters for line in lines]
+    lines = lines[:: choose.choice([1, -1])]
+    if columns == "day table":
+        header += ["Aika", table[0][0]]
+        for day, total in enumerate(numbers(np.bincount(days, taken))):
+            lines[day] += [f"{local[0].date() + timedelta(days=day):%d.%m.%Y}", total]
+    title = choose.choice([[], [["Vertragskonto", "200000000001"]], [["Produkt", "Basis"]]])
+    path.write_text("\n".join(";".join(line) for line in [*title, header, *lines]), encoding="utf-8")
+
+
+def advice_in(message):
+    """The option that a message suggests. Its flags and its key in the community file must say the same."""
+    flags, key = re.search(r"example,? (--.*), or (meter = .*) in the community file", message).groups()
+    words = shlex.split(flags)
+    given = {flag[2:].replace("-", "_"): value for flag, value in zip(words[::2], words[1::2], strict=True)}
+    options = meter_options(columns=words[1::2]) if "column" in given else meter_options(**given)
+    assert options == MeterOptions(**tomllib.loads(key)["meter"])
+    return options.model_dump(exclude_none=True)
+
+
+@pytest.mark.parametrize("seed", range(160))
+def test_treacherous_layouts_read_back_and_their_advice_works(tmp_path, seed):
+    choose, path = random.Random(seed), tmp_path / "meter"
+    columns, rows = COLUMNS[seed % len(COLUMNS)], ROWS[seed // len(COLUMNS) % len(ROWS)]
+    if (columns, rows) in (("count", "total row"), ("day table", "two meters")):
+        rows = "plain"  # These would say two things of one time.
+    zone, start, step, watt_hours = invent(choose)
+    hours = np.arange(watt_hours.shape[1]) * step // 3600 % 24
+    watt_hours *= np.array(
+        [(hours != 12) | (columns != "count"), (hours > 8) & (hours < 17) & (columns != "share")]
+    )
+    write_treacherous(path, choose, zone, start, step, watt_hours, columns, rows)
+
+    options = {"timezone": zone.key}
+    while True:
+        try:
+            data = read_meter(path, MeterOptions(**options))
+            break
+        except OpenQuestion as question:
+            assert question.option not in options, "the advice led to the same question"
+            options |= advice_in(str(question))
+
+    count = watt_hours.shape[1]
+    assert (data.start, data.interval_seconds, data.intervals, data.gaps) == (start, step, count, 0)
+    np.testing.assert_allclose(data.series(start, step, count), watt_hours / 1000, atol=1e-4)
+    for warning in (warning for warning in data.warnings if "--column" in warning):
+        told = read_meter(path, MeterOptions(**options | advice_in(warning)))
+        np.testing.assert_allclose(told.series(start, step, count), watt_hours / 1000, atol=1e-4)

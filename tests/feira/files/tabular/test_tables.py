@@ -7,7 +7,7 @@ from decimal import Decimal
 import pytest
 from openpyxl import Workbook
 
-from feira.files.tabular import grid
+from feira.files.tabular import grid, sources
 from feira.files.tabular.tables import read_table
 from protocol.errors import InputError
 
@@ -235,3 +235,38 @@ def test_files_past_the_limits_are_refused(tmp_path, table_of, monkeypatch):
     monkeypatch.setattr(grid, "MAX_ROWS", 10)
     with pytest.raises(InputError, match="limit of 10 rows"):
         table_of("1,2\n" * 11)
+
+
+ORDERS = {"name": [], "energy_kwh": ["energy"], "price": []}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,energy_kwh,price\n,kWh,EUR/kWh\na,1.5,0.25\nb,2,0.3",
+        "name;energy;price\n(text);[Wh];[R$/MWh]\na;1500;250\nb;2000;300",
+        "name,energy,price\na,1.5 kWh,0.25\nb,2,0.3 €/kWh",
+        "name;energy;price\na;1500Wh;25 ct/kWh\nb;0,002 MWh;0,3",
+    ],
+)
+def test_units_in_a_row_or_in_cells_are_converted(table_of, text):
+    table = table_of(text, ORDERS)
+    assert (table.text("name"), table.numbers("energy_kwh").tolist()) == (["a", "b"], [1.5, 2])
+    assert table.decimals("price") == [Decimal("0.25"), Decimal("0.3")]
+
+
+@pytest.mark.parametrize("cell", ["2 kW", "2 EUR"])
+def test_a_unit_of_something_else_is_refused(table_of, cell):
+    with pytest.raises(InputError, match=f"line 3: 'energy' cannot be in '{cell[2:]}'"):
+        table_of(f"name,energy\na,1\nb,{cell}", ORDERS).numbers("energy_kwh")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252"])
+def test_a_long_file_is_read_in_pieces(table_of, monkeypatch, encoding):
+    monkeypatch.setattr(sources, "PIECE_BYTES", 1000)
+    text = "name;price\r\n" + "".join(f"São {n};{n},5\r\n\r\n" for n in range(2000))
+    table = table_of(text.encode(encoding))
+    assert sources.is_long_table(table.path)
+    assert (table.text("name")[-1], table.numbers("price").sum(), table.lines[-1]) == ("São 1999", 2e6, 4000)
+    with pytest.raises(InputError, match="line 4002: the file is damaged"):
+        table_of((text + "b;1\0\r\n").encode(encoding))

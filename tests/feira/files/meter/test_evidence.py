@@ -1,0 +1,100 @@
+"""What the numbers prove, where headers mislead. test_round_trip.py draws these faults at random."""
+
+import pytest
+
+from feira.files.meter import MeterOptions, OpenQuestion, read_meter, reader
+from feira.files.meter.words import meaning
+from protocol.errors import InputError
+
+USE = [1 + hour * 7 % 5 for hour in range(72)]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(header, cells, *more, **options):
+        rows = [f"2024-06-{13 + n // 24} {n % 24:02}:00,{cell}" for n, cell in enumerate(cells)]
+        (tmp_path / "meter.csv").write_text("\n".join([header, *rows, *more]), encoding="utf-8")
+        return read_meter(tmp_path / "meter.csv", MeterOptions(timezone="UTC", **options))
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("title", "unit"),
+    [
+        ("Mains (kWatts)", "kW"), ("totalKWatts", "kW"), ("MWatt", "MW"), ("energy mWh", "mWh"),
+        ("GWh", "GWh"), ("kW-hrs", "kWh"), ("usagekwh", "kWh"), ("EnergyWh", "Wh"), ("power_w", "W"),
+        ("quilowatt-hora", "kWh"), ("Flow", None), ("kWp", None), ("Wert", None),
+    ],
+)  # fmt: skip
+def test_a_unit_keeps_its_prefix(title, unit):
+    assert meaning(title).unit == unit
+
+
+@pytest.mark.parametrize(
+    "title", ["Stromvertrag", "Übertragung", "Product", "Produto", "PVPC", "Bezugszeitraum"]
+)
+def test_a_stem_within_another_word_is_no_direction(title):
+    assert meaning(title).role is None
+
+
+def test_a_count_proves_that_times_are_starts_and_fills_a_blank(read):
+    cells = [f"{900 + sum(USE[:n])},{'' if n in (0, 9) else USE[n]}" for n in range(72)]
+    data = read("time,Index 1.8.0 (kWh),Consumption (kWh)", cells)
+    assert (list(data.channels), data.total("import"), data.gaps) == (["import"], sum(USE), 0)
+
+
+@pytest.mark.parametrize("total", [f"2024-06-13,{sum(USE[:24])}", f"2024-06-15 23:00,{sum(USE)}"])
+def test_a_total_under_a_time_of_its_period_is_left_out(read, total):
+    assert read("time,import_kwh", USE, total).total("import") == sum(USE)
+
+
+def test_a_long_row_that_spans_no_other_is_energy(read):
+    cells = [f"2024-06-13 {hour + 1:02}:00,{USE[hour]}" for hour in range(23)]
+    data = read("from,to,import_kwh", cells, "2024-06-13 23:00,2024-06-15 23:00,96")
+    assert data.series(data.end - 3600, 3600, 1)[0].tolist() == [2]
+
+
+def test_blank_days_of_import_are_a_gap_but_blank_sunny_hours_are_not(read):
+    sunny = [10 < n % 24 < 15 for n in range(72)]
+    cells = [f"{'' if sunny[n] or 24 <= n < 48 else USE[n]},{int(sunny[n])}" for n in range(72)]
+    data = read("time,import_kwh,export_kwh", cells)
+    assert (data.gaps, data.missing_intervals) == (1, 24)
+
+
+def test_an_export_that_is_only_zero_or_blank_has_no_gap(read):
+    data = read("time,import_kwh,export_kwh", [f"{use},{0 if n < 5 else ''}" for n, use in enumerate(USE)])
+    assert (data.gaps, data.total("export")) == (0, 0)
+
+
+def test_columns_with_equal_names_are_told_apart(read):
+    cells = [f"{use},{use % 3}" for use in USE]
+    with pytest.raises(OpenQuestion, match="'kWh #1=import'"):
+        read("time,kWh,kWh", cells, columns={"kWh": "import"})
+    assert read("time,kWh,kWh", cells, columns={"kWh #2": "import"}).total("import") == sum(
+        u % 3 for u in USE
+    )
+
+
+def test_a_sum_that_is_asked_for_beside_its_parts_counts_once(read):
+    data = read("time,a,b,c", [f"{use},2,{use + 2}" for use in USE], columns=dict.fromkeys("abc", "import"))
+    assert data.total("import") == sum(USE) + 2 * 72
+
+
+def test_advice_on_one_direction_keeps_the_other(read):
+    cells = [f"{use},{use % 2},{use % 3}" for use in USE]
+    (warning,) = read("time,Import (kWh),Export (kWh),Sold (kWh)", cells).warnings
+    assert "--column 'Import (kWh)=import' --column 'Sold (kWh)=export'" in warning
+
+
+def test_cells_in_different_units_are_converted(read):
+    assert read("time,Import", ["", "900 Wh", "1.2 kWh", "400 Wh"]).total("import") == 2.5
+
+
+def test_running_out_of_memory_names_the_file(read, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(reader, "assign", exhausted)
+    with pytest.raises(InputError, match=r"meter\.csv: there is not enough memory"):
+        read("time,import_kwh", USE)
