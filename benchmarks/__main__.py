@@ -26,9 +26,9 @@ USUAL = {
     "growth": [],
     "ledger": ["--keep", str(KEPT / "ledger.db")],
     "allocation": [],
-    "meter_files": [],
 }
-LONG = {"year": [], "equilibrium": [], "node_memory": []}  # Minutes each, so only when asked for.
+# Minutes each, so only when asked for.
+LONG = {"year": [], "equilibrium": [], "node_memory": [], "meter_files": ["--largest"]}
 
 
 def hardware() -> str:

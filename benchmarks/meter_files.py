@@ -5,7 +5,7 @@ Run: python -m benchmarks.meter_files [--largest]
 """
 
 import argparse
-import resource
+import subprocess
 import sys
 import tempfile
 import time
@@ -21,6 +21,10 @@ from feira.files.output import write_xlsx
 
 ZONE = "Europe/Lisbon"
 DAY_FIRST = "%d/%m/%Y %H:%M"
+# The peak that the system reports for a new process may be its parent's; that in /proc is its own.
+INSPECT = """import sys, feira.files.meter as meter
+meter.read_meter(sys.argv[1], meter.MeterOptions(timezone=sys.argv[2])).summary()
+print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"""
 
 
 def invent(years: int, minutes: int) -> pd.DataFrame:
@@ -72,9 +76,16 @@ def read_and_check(path: Path, frame: pd.DataFrame) -> None:
         sys.exit(f"{path.name} was misread: {data.warnings}")
 
 
+def peak_memory(path: Path) -> str:
+    """In MB, of a process that only reads the file."""
+    if sys.platform != "linux":
+        return ""
+    return f"{int(subprocess.check_output([sys.executable, '-c', INSPECT, path, ZONE])) * 1024 / 1e6:,.0f}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--largest", action="store_true", help="add ten years of one-minute data")
+    parser.add_argument("--largest", action="store_true", help="add files of five million rows")
     cases = [
         (plain, 1, 60),
         (plain, 1, 5),
@@ -83,9 +94,11 @@ def main() -> None:
         (utility, 10, 5),
         (workbook, 1, 5),
     ]
-    cases += [(plain, 10, 1)] if parser.parse_args().largest else []
-    print("| File | Years | Minutes | Intervals | feira, s | pandas, s | feira, µs per interval |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    cases += [(plain, 10, 1), (utility, 5, 1)] if parser.parse_args().largest else []
+    print(
+        "| File | Years | Minutes | Intervals | feira, s | pandas, s | feira, µs per interval | feira's peak, MB |"
+    )
+    print("|---|--:|--:|--:|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
         for write, years, minutes in cases:
             path, frame = (
@@ -95,9 +108,7 @@ def main() -> None:
             floor, repeats = write(path, frame), 1 if minutes == 1 or write is workbook else 3
             ours, theirs = seconds(partial(read_and_check, path, frame), repeats), seconds(floor, repeats)
             figures = f"{len(frame):,} | {ours:.2f} | {theirs:.2f} | {ours / len(frame) * 1e6:.1f}"
-            print(f"| {write.__name__} | {years} | {minutes} | {figures} |", flush=True)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    print(f"\nPeak memory of the whole run, writing the files included: {peak:,.0f} MB")
+            print(f"| {write.__name__} | {years} | {minutes} | {figures} | {peak_memory(path)} |", flush=True)
 
 
 if __name__ == "__main__":
