@@ -38,6 +38,8 @@ def zone_named_in(text: str) -> tzinfo | None:
     if named := re.search(r"\b(CET|MEZ|EET|WET)\b", text):
         # With its summer time, unless the times themselves show that there is none.
         return ZoneInfo({"EET": "Europe/Athens", "WET": "Europe/Lisbon"}.get(named[1], "Europe/Brussels"))
+    if named := re.search(r"\b(Eastern|Central|Mountain|Pacific) Standard Time \([ECMP]ST\)", text):
+        return timezone(timedelta(hours=-5 - "ECMP".index(named[1][0])))
     named = re.search(r"[A-Z][a-z]+(?:/[A-Z][\w-]+)+", text)
     return ZoneInfo(named[0]) if named and named[0] in available_timezones() else None
 

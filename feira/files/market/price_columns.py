@@ -8,7 +8,7 @@ import numpy as np
 from feira.files.market.price_options import PriceOptions
 from feira.files.meter.layout import Layout
 from feira.files.meter.options import Inquiry
-from feira.files.meter.registers import Registers, is_serial, repeated_share, split_by
+from feira.files.meter.registers import MAX_LABELS, Registers, is_serial, repeated_share, split_by
 from feira.files.meter.tabular import TimedTable, daily_tracks, read_values, timed_table
 from feira.files.meter.track import Track, listed
 from feira.files.meter.words import TIME, any_of, meaning, says, words
@@ -32,13 +32,13 @@ _OWN_BUY = ("buy", "price", "buyprice", "import", "importprice", "compra", "prec
 _OWN_SELL = ("sell", "sellprice", "export", "exportprice", "feedin", "venda")
 
 
-def read_series(layout: Layout, inquiry: Inquiry) -> list[Track]:
+def read_series(layout: Layout, area: str | None, inquiry: Inquiry) -> list[Track]:
     """A track for each column of numbers, and within it for each area that has rows of its own."""
     timed = timed_table(layout, inquiry)
     table, layout, times = timed.table, timed.layout, timed.times
     values = timed.wide.columns if timed.wide else [i for i in timed.spare if _may_be_prices(timed, i)]
     labels = [index for index in timed.spare if index not in values]
-    groups = _rows_by_label(timed, labels, inquiry)
+    groups = _rows_by_label(timed, labels, area, inquiry)
     if timed.wide:
         return daily_tracks(table, layout, timed.wide, times, groups, inquiry)
     if is_own(layout.header) and any(fold(title) in OWN_TIME for title in layout.header):
@@ -74,16 +74,25 @@ def _is_priced(text: str) -> bool:
     return bool(unit_in(text).money) or says(_PRICE, text)
 
 
-def _rows_by_label(timed: TimedTable, labels: list[int], inquiry: Inquiry) -> Registers:
+def _rows_by_label(timed: TimedTable, labels: list[int], area: str | None, inquiry: Inquiry) -> Registers:
     """Rows are parted by the columns that tell equal times apart, and by those that give a unit."""
     table, wall = timed.table, timed.times.wall
     groups: Registers = {(): np.arange(len(table))}
-    samples = {index: set(spread(table.cells(index))) - {""} for index in labels}
+    # A market may list thousands of places, which are too many to part and then choose from.
+    places = [cells for cells in map(table.cells, labels) if area and len(set(spread(cells))) > MAX_LABELS]
+    for cells in places:
+        if (chosen := cells == area).any():
+            groups = {(): np.flatnonzero(chosen)}
+    samples = {index: set(spread(table.cells(index)[groups[()]])) - {""} for index in labels}
     # Twice, since a column of kinds shows what it parts only once that of many areas has been used.
     for index in 2 * sorted(labels, key=lambda index: len(samples[index])):
         repeats, sample = repeated_share(groups, wall), samples[index]
         if len(sample) > 1 and all(map(is_unit, sample)):
-            groups, samples[index] = split_by(groups, table, index, inquiry), set()
+            samples[index] = set()
+            if len(set(map(unit_in, sample))) > 1:
+                groups = split_by(groups, table, index, inquiry)
+            else:  # One unit, in several spellings.
+                groups = {(*names, min(sample)): rows for names, rows in groups.items()}
         elif repeats > 0.2 or (timed.wide and repeats):
             parted = split_by(groups, table, index, inquiry)
             lasting = timed.wide or max(map(len, parted.values())) >= len(np.unique(wall)) / 2

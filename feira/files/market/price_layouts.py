@@ -1,5 +1,6 @@
-"""Two shapes that markets give their prices in, made into tables with a column of dates."""
+"""Shapes that markets give their prices in, made into tables with a column of dates."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -13,17 +14,36 @@ from feira.files.tabular.numbers import is_number
 
 
 def with_dates_in_rows(grid: Grid) -> Grid:
-    return _with_title_date(_unpivoted(grid))
+    return _with_title_date(_unpivoted(_with_header(grid)))
+
+
+def _with_header(grid: Grid) -> Grid:
+    """Rows that open with a year, a month, a day and a period may come without any names."""
+    for top in range(min(len(grid), 30)):
+        cells = grid.row(top)
+        if len(cells) > 4 and re.fullmatch(r"20\d\d \d\d? \d\d? [01]", " ".join(cells[:4])):
+            names = ["year", "month", "day", "period", *[""] * len(grid.columns)]
+            names[4 : len(cells)] = [f"column {number + 1}" for number in range(4, len(cells))]
+            return replace(
+                grid,
+                columns=[np.insert(own, top, name) for own, name in zip(grid.columns, names, strict=False)],
+                lines=np.insert(grid.lines, top, grid.lines[top]),
+                numeric=[np.insert(own, top, False) for own in grid.numeric],
+            )
+        if len(cells) > 4:
+            break
+    return grid
 
 
 def _with_title_date(grid: Grid) -> Grid:
     """A table of one day, whose date stands only in its title, gets a column of that date."""
-    if len(grid) > SAMPLE_ROWS or len(grid.columns) > SAMPLE_ROWS:
+    if len(grid.columns) > SAMPLE_ROWS:
         return grid
-    cells = [(row, cell) for row in range(len(grid)) for cell in grid.row(row) if not is_number(cell)]
+    count = min(len(grid), SAMPLE_ROWS)
+    cells = [(row, cell) for row in range(count) for cell in grid.row(row) if not is_number(cell)]
     dated = [cells[index] for index in np.flatnonzero(parse_stamps([cell for _, cell in cells])[0].dated)]
-    for row in range(dated[0][0] + 1, len(grid) - 1) if len(dated) == 1 else ():
-        title, *below = grid.columns[0][row:].tolist()
+    for row in range(dated[0][0] + 1, count - 1) if len(dated) == 1 else ():
+        title, *below = grid.columns[0][row:count].tolist()
         if day_columns(grid.row(row)) or (says(words.TIME, title) and day_columns(below)):
             dates = np.array([""] * row + ["date"] + [dated[0][1]] * (len(grid) - row - 1), dtype=TEXT)
             numeric = grid.numeric and [np.zeros(len(grid), dtype=bool), *grid.numeric]

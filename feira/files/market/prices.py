@@ -110,7 +110,7 @@ def read_prices(
         layouts = layouts_of(
             [with_dates_in_rows(grid) for grid in read_grids(path, options.sheet) if len(grid)], inquiry
         )
-        tracks = _continued([track for layout in layouts for track in read_series(layout, inquiry)])
+        tracks = _continued([t for layout in layouts for t in read_series(layout, options.select, inquiry)])
         buy, sell, unread = choose(tracks, options, currency, inquiry)
         chosen = [oldest_first(track) for track in (buy, sell) if track]
         refuse_long_span(chosen, inquiry)

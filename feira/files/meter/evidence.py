@@ -7,7 +7,7 @@ import numpy as np
 
 from feira.files.meter.channel import Floats
 from feira.files.meter.track import Track
-from feira.files.zones import Seconds
+from feira.files.zones import DAY, Seconds
 
 MOST_TRACKS = 60  # Each is compared with each.
 ENOUGH_ROWS = 50_000
@@ -23,7 +23,9 @@ def cross_check(tracks: list[Track]) -> None:
                 break
     amounts = {track: _amounts(track) for track in tracks if not track.repeats}
     for total, track in permutations(amounts, 2):
-        if not track.repeats and _sums_periods(*amounts[total], *amounts[track]):
+        times, values = amounts[total]
+        rises = np.diff(values, prepend=np.nan)  # Of a count that is read only now and then.
+        if not track.repeats and any(_sums_periods(times, own, *amounts[track]) for own in (values, rises)):
             total.repeats = track
 
 
@@ -86,6 +88,12 @@ def _sums_periods(times: Seconds, totals: Floats, fine_times: Seconds, fine: Flo
             if summed.sum() > 0.6 * np.count_nonzero(np.diff(edges)):
                 return True
     return False
+
+
+def by_day_only(clock: Seconds, values: Floats) -> bool:
+    """Whether nothing flows in the dead of night, as with solar and export, and unlike any home's use."""
+    night, sizes = (clock + 3600) % DAY < 4 * 3600, np.abs(np.nan_to_num(values))
+    return bool(night.any() and sizes[night].mean() < 0.01 * sizes.mean())
 
 
 def total_rows(track: Track) -> list[int]:

@@ -179,8 +179,9 @@ def _with_date_column(grid: Grid) -> Grid:
     for row in range(min(len(grid) - 1, 30)):
         cells = grid.row(row)[:TIME_WITHIN_COLUMNS]
         found = [[i for i, cell in enumerate(cells) if says(part, cell)] for part in words.CALENDAR.values()]
-        if found[2] and not all(found) and grid.columns[found[2][0]][row + 1].isdecimal():
-            months = [i for i, cell in enumerate(grid.row(row + 1)) if re.fullmatch(_YEAR_AND_MONTH, cell)]
+        below = grid.row(min(row + 2, len(grid) - 1))  # The very next row may hold units.
+        if found[2] and not all(found) and "".join(below[found[2][0] :][:1]).isdecimal():
+            months = [i for i, cell in enumerate(below) if re.fullmatch(_YEAR_AND_MONTH, cell)]
             found = [months, found[2]]
         if all(found):
             columns, (first, *others) = list(grid.columns), (indices[0] for indices in found)
@@ -189,6 +190,7 @@ def _with_date_column(grid: Grid) -> Grid:
                 joined = joined + "-" + columns[index]
                 columns[index] = np.zeros(len(grid), dtype=TEXT)
             joined[: row + 1] = [""] * row + ["date"]
+            joined[row + 1] = joined[row + 1].strip("-")
             columns[first] = joined
             return replace(grid, columns=columns)
     return grid

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feira.files.meter.evidence import ENOUGH_ROWS
+from feira.files.meter.evidence import ENOUGH_ROWS, by_day_only
 from feira.files.meter.timeline import usual_step
 from feira.files.meter.track import Track, concatenated, listed
 from feira.files.tabular.units import POWER
@@ -44,13 +44,14 @@ def without_repeats(role: str, tracks: list[Track], doubts: list[Doubt]) -> list
     wholes = [track for track in tracks if track not in parts + extras]
     if not wholes or take_turns(parts + wholes):
         return tracks
+    wholes = [track for track in wholes if np.nansum(np.abs(track.values))] or wholes
     whole = next((track for track in wholes if track.meaning.total), wholes[0])
     others = [track for track in wholes if not np.array_equal(track.values, whole.values, equal_nan=True)]
     if others and (whole.twin or not whole.meaning.total):
         if not whole.meaning.role or len(others) > 1 or whole.names[0] == others[0].names[0]:
             cause = f"{listed(parts + wholes)} could each be the {role.replace('consumption', 'import')}"
             busy, idle = sorted([whole, others[0]], key=rests)
-            pair = len(tracks) == 2 and not whole.meaning.role and rests(idle) > rests(busy)
+            pair = len(tracks) == 2 and rests(idle) > max(rests(busy), bool(whole.meaning.role))
             doubts.append(Doubt(cause, {role: [busy], "export": [idle]} if pair else {}, fatal=True))
         else:
             text = (
@@ -62,9 +63,10 @@ def without_repeats(role: str, tracks: list[Track], doubts: list[Doubt]) -> list
     return [whole, *extras]
 
 
-def rests(track: Track) -> bool:
-    """Whether it is nothing for much of the time, as solar and export are."""
-    return bool(np.mean(~(np.abs(track.values) > 0.01 * np.nanmax(np.abs(track.values)))) > 0.35)
+def rests(track: Track) -> int:
+    """How like export it is: 2 if it is nothing at night, 1 if for much of the time, and else 0."""
+    idle = np.mean(np.abs(np.nan_to_num(track.values)) <= 0.01 * np.nanmax(np.abs(track.values))) > 0.35
+    return 2 if by_day_only(track.times.clock, track.values) else int(idle)
 
 
 def sum_among(tracks: list[Track]) -> Track | None:

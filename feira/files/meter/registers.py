@@ -5,6 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
+from feira.files.meter.evidence import by_day_only
 from feira.files.meter.options import Inquiry
 from feira.files.meter.track import Times
 from feira.files.meter.words import CHANNEL, TIME, meaning, says
@@ -20,8 +21,8 @@ Rows = NDArray[np.int64]
 Registers = dict[tuple[str, ...], Rows]
 
 
-def split_rows(table: Table, columns: list[int], times: Times, inquiry: Inquiry) -> Registers:
-    """The rows of each series, under its labels."""
+def split_rows(table: Table, columns: list[int], value: int, times: Times, inquiry: Inquiry) -> Registers:
+    """The rows of each series, under its labels. `value` is a column of values."""
     columns = [index for index in columns if not _is_aside(table.header[index])]
     groups: Registers = {(): _selected(table, columns, times, inquiry)}
     asked = asked_for(inquiry)
@@ -53,6 +54,9 @@ def split_rows(table: Table, columns: list[int], times: Times, inquiry: Inquiry)
             raise table.error(0, f"{quoted(cells[0])} is not a time of day", "Write times such as 17:30.")
         # Phases and tariffs add up, and named channels can be chosen. Anything else tells meters apart.
         parts = says(CHANNEL, title) or all(meaning(label).part for label in labels)
+        if len(labels) == 2 and not (identifier or parts):  # Or two directions, in any language.
+            sides, values = [cells == label for label in labels], table.numbers_or_nan(value)
+            parts = sum(by_day_only(times.clock[side], values[side]) for side in sides) == 1
         if identifier or not parts or len(labels) > MAX_PARTS:
             shown = ", ".join(map(quoted, labels[:5])) + (", ..." if len(labels) > 5 else "")
             cause = f"the file holds several meters: {quoted(title)} has {shown}"
@@ -107,7 +111,7 @@ def split_by(groups: Registers, table: Table, column: int, inquiry: Inquiry) -> 
     labels: dict[str, int] = {}
     codes = np.array([labels.setdefault(cell, len(labels)) for cell in table.cells(column).tolist()])
     names = list(labels)
-    if len(names) * len(groups) > MAX_LABELS**2:
+    if len(np.unique(codes[np.concatenate([*groups.values()])])) * len(groups) > MAX_LABELS**2:
         cause = f"{quoted(table.header[column])} has {len(names):,} different labels"
         raise inquiry.ask(cause, "select", names[0], line=table.header_line)
     return {

@@ -48,10 +48,14 @@ def assign(tracks: list[Track], inquiry: Inquiry) -> tuple[dict[str, Channel], d
     channels = {names[role]: channel for role, channel in channels.items() if role in names}
     for role in parts:
         _turn_negatives(role, channels, parts[role][0].name, inquiry)
-    if list(channels) == ["export"] and not (options.direction or options.columns):
-        # Names mislead: to some, "feed in" is what flows into the house.
-        text = f"By its name, {quoted(parts['export'][0].name)} was taken as export; the file has no import."
-        inquiry.assume(text, "direction", "import")
+    if list(names) in (["export"], ["generation"]) and not (options.direction or options.columns):
+        # Names mislead: to some, "feed in" and "Lieferung" are what flows into the house.
+        (role,), track = names.values(), by_role[min(names)][0]
+        text = (
+            f"By its name, {quoted(track.name)} was taken as {ROLES[role].lower()}; the file has no import."
+        )
+        sent = role == "pv" and rests(track) == 2
+        inquiry.assume(text, "direction", "export" if sent else "import")
     return channels, parts
 
 

@@ -56,7 +56,7 @@ def read_tracks(layout: Layout, inquiry: Inquiry) -> list[Track]:
     timed = timed_table(layout, inquiry)
     table, layout, times, sections = timed.table, timed.layout, timed.times, timed.sections
     values = timed.wide.columns if timed.wide else _value_columns(table, layout, timed.spare, inquiry)
-    groups = split_rows(table, [index for index in timed.spare if index not in values], times, inquiry)
+    groups = split_rows(table, [i for i in timed.spare if i not in values], values[0], times, inquiry)
     if timed.wide:
         inquiry.format = "table, a row for each day"
         return daily_tracks(table, layout, timed.wide, times, groups, inquiry)

@@ -116,7 +116,9 @@ NOT_THE_TIME = any_of("revis* creat* modif* updat* export* download* bill* fatur
 CHANNEL = any_of("phase fase channel canal kanal kanaal canale regist* tarif* circuit suffix")
 HOUR = any_of("hours? hr he horas? heure stunde uur ora")
 DURATION = any_of("duration length duracao duracion duree dauer duur durata pas resolution")
-ZONE = any_of("time_zone tz zeitzone tijdzone fuseau fuso zona_horaria time(stamp)?s?_(are_)?in")
+ZONE = any_of(
+    "time_zone tz zeitzone tijdzone fuseau fuso zona_horaria time(stamp)?s?_(are_)?in standard_time"
+)
 UTC = any_of("utc gmt zulu")
 CALENDAR = {
     "year": any_of("^(year|ano|annee|jahr|jaar|anno)$"),

@@ -34,12 +34,12 @@ _CENTS = r"(?:euro?|€|\$)? ?(?:c|cts?|cents?|centavos?|centimos?|centimes?|cen
 _HUNDREDTH = rf"{_CENTS}|p|pence|[oø]e?re|snt|rp|rappen|gr|groszy?"
 _MONEY = re.compile(
     rf"(?<![a-z])(?:(?P<hundredth>{_HUNDREDTH})|(?P<main>{'|'.join(map(re.escape, [*_SIGNS, *USUAL_PRICE]))}"
-    r"|us\$|\$|kr))(?![a-z])",
+    r"|us\$|\$|dollars?|kr))(?![a-z])",
     re.IGNORECASE,
 )
 _PREFIXES = {"k": "k", "q": "k", "m": "M", "g": "G", "": ""}
 ENERGY_UNIT = re.compile(
-    r"(?:(?<![^\W\d_])|(?<=[a-z])(?=[kK]W|Kwh?\b|kwh|[MG]?Wh?(?![a-z]))(?<![kKmM]))"
+    r"(?:(?<![^\W\d_])|(?<=[a-z])(?=[kK]W|Kwh?\b|kwh|(?:Kilo|Mega)[wW]att|[MG]?Wh?(?![a-z]))(?<![kKmM]))"
     r"(?i:(?P<prefix>[mg]|(?:k|kilo|quilo|mega|giga|milli)[ _-]?)?w(?:atts?)?"
     r"(?P<hours>hel?|[ _.·*/-]?(?:h|hrs?|hours?|horas?|heures?|stunden?|uur|or[ae]))?)(?![a-zà-ÿ])"
 )

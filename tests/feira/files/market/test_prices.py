@@ -122,6 +122,14 @@ LAYOUTS = {
     "øre": ("Tid;Pris (øre/kWh)", "{s:%F %R};{cents_comma}", 60, {}),
     "cents that are not stated": ("Aika,Hinta", "{s:%F %T},{cents}", 60, {"unit": "c/kWh"}),
     "month and day apart": ("MES;AREA;DIA;HORA;PLD_HORA", "{s:%Y%m};SUL;{s:%d;%H};{v}", 60, MWH),
+    "month and day apart, over units": (
+        "MES;DIA;HORA;PLD\n;;;R$/MWh",
+        "{s:%Y%m;%d;%H};{v}",
+        60,
+        {},
+    ),
+    "no header": ("PRICES;", "{s:%Y;%m;%d};{n};{other};{v};", 15, {"column": "column 6", **MWH}),
+    "a unit within a word": ("Date,Period,DollarsPerMegawattHour", "{s:%F},{n},{v}", 30, {}),
     "a Unix time beside the local one": ("Tempel;Aeg;NPS", "{unix};{s:%d.%m.%Y %R};{v_comma}", 60, MWH),
 }
 
@@ -257,3 +265,20 @@ def test_each_question_is_settled_by_its_own_advice(read, lines, first):
             assert question.option not in options
             advice = re.search(r"price_options = .* }", str(question))[0]
             options, asked = options | tomllib.loads(advice)["price_options"], asked + 1
+
+
+def test_one_place_among_thousands_in_the_standard_time_that_a_title_names(read):
+    hours, own = ",".join(f"HE {hour}" for hour in range(1, 25)), ",".join(map(str, PER_MWH[:24]))
+    head = ["Prices in $/MWh", "06/23/2025", "Hours are Eastern Standard Time (EST)", f"Node,Value,{hours}"]
+    rows = [f"N{place},{kind},{'1.5,' * 24}" for place in range(1700) for kind in ("LMP", "MCC")]
+    lines = [*head, *rows, f"HUB,LMP,{own}", f"HUB,MCC,{'0.5,' * 24}"]
+    with pytest.raises(OpenQuestion, match="--select N0"):
+        read(lines)
+    prices = read(lines, select="HUB").buy
+    assert prices.starts[0] == datetime(2025, 6, 23, 5, tzinfo=UTC).timestamp()
+    np.testing.assert_allclose(prices.values, PER_MWH[:24] / 1000)
+
+
+def test_one_unit_in_two_spellings_is_one_series(read):
+    lines = hourly("time,price,unit", "100,EUR/MWh", "90,eur/mwh", "80,€/MWh")
+    assert read(lines).buy.values.tolist() == [0.1, 0.09, 0.08]

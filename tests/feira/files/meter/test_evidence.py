@@ -98,3 +98,31 @@ def test_running_out_of_memory_names_the_file(read, monkeypatch):
     monkeypatch.setattr(reader, "assign", exhausted)
     with pytest.raises(InputError, match=r"meter\.csv: there is not enough memory"):
         read("time,import_kwh", USE)
+
+
+def test_a_count_that_is_read_once_a_day_is_no_direction_of_its_own(read):
+    cells = [f"{use},{900 + sum(USE[: n + 1]) if n % 24 == 23 else '-'}" for n, use in enumerate(USE)]
+    data = read("time,Usage (kWh),At midnight (kWh)", cells)
+    assert (data.total("import"), data.warnings) == (sum(USE), [])
+
+
+def test_a_column_of_zeros_gives_way_to_one_with_values(read):
+    data = read("time,Register import (kWh),Profile import (kWh)", [f"0,{use}" for use in USE])
+    assert (data.total("import"), data.warnings) == (sum(USE), [])
+
+
+def test_rows_that_rest_at_night_are_export_in_any_language(read):
+    sent = [3 * (9 < n % 24 < 16) for n in range(72)]
+    taken = [use * (not 7 < n % 24 < 18) for n, use in enumerate(USE)]
+    more = [f"2024-06-{13 + n // 24} {n % 24:02}:00,{use},osto" for n, use in enumerate(taken)]
+    table = "time,kWh,Suunta", [f"{value},myynti" for value in sent], *more
+    with pytest.raises(OpenQuestion, match="--column 'kWh / osto=import' --column 'kWh / myynti=export'"):
+        read(*table)
+    data = read(*table, columns={"kWh / osto": "import", "kWh / myynti": "export"})
+    assert (data.total("import"), data.total("export")) == (sum(taken), sum(sent))
+
+
+@pytest.mark.parametrize(("night", "direction"), [(0, "export"), (1, "import")])
+def test_a_lone_supply_is_queried_with_the_direction_that_its_nights_suggest(read, night, direction):
+    (warning,) = read("time,Lieferung (kWh)", [2 if 7 < n % 24 < 18 else night for n in range(72)]).warnings
+    assert f"--direction {direction}" in warning
