@@ -29,9 +29,9 @@ _EMOJI = re.compile(
 )
 
 
-def has_controls(text: str) -> bool:
-    """Whether it has characters that show nothing, or that steer a terminal or the direction of writing."""
-    return any(unicodedata.category(letter)[0] == "C" for letter in text)
+def without_controls(text: str) -> str:
+    """Less the characters that show nothing, or that steer a terminal or the direction of writing."""
+    return "".join(letter for letter in text if unicodedata.category(letter)[0] != "C")
 
 
 def without_emoji(text: str) -> str:
@@ -39,7 +39,7 @@ def without_emoji(text: str) -> str:
 
 
 def _printable(name: str) -> str:
-    if name != name.strip() or has_controls(without_emoji(name)):
+    if name != name.strip() or without_controls(rest := without_emoji(name)) != rest:
         raise ValueError("a name may hold no control characters, and no spaces at its ends")
     return name
 

@@ -127,6 +127,13 @@ class Tariff(Model):
                     raise ValueError(f"sell ({sell[at]:g}) is above buy ({buy[at]:g}){when}")
         return self
 
+    def capped(self) -> Self:
+        """With sell no higher than buy. Nodes plan with that, and those of release 0.1 accept no other."""
+        if self.series is None:
+            return self
+        sell = tuple(map(min, self.series.sell, self.series.buy))
+        return self.model_copy(update={"series": self.series.model_copy(update={"sell": sell})})
+
     def by_minute(self, month: int, weekend: bool) -> tuple[Vector, Vector]:
         buy, sell = np.full(24 * 60, self.buy, dtype=float), np.full(24 * 60, self.sell, dtype=float)
         for period in self.periods:

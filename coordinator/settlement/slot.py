@@ -67,9 +67,9 @@ def settle(terms: Terms, readings: Iterable[Reading | Metering], trades: Iterabl
 
     bought, sold, local = Counter[str](), Counter[str](), Counter[str]()
     energies = _borne_out(trades, demand, supply) if delivered else [trade.energy_wh for trade in trades]
-    paid = [
-        (trade, wh) for trade, wh in zip(trades, energies, strict=True) if wh and (may_trade or not delivered)
-    ]
+    # Where sell is above buy, nodes are told that the two are equal. What they then agree binds neither.
+    binding = not delivered and (terms.sell <= terms.buy or terms.agreed_within is not None)
+    paid = [(trade, wh) for trade, wh in zip(trades, energies, strict=True) if wh and (may_trade or binding)]
     priced = []
     for trade, wh in paid:
         agreed = terms.placed(trade.price)

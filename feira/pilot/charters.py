@@ -10,6 +10,7 @@ from coordinator.ledger import Books
 from coordinator.ledger.chronicle import Schedule, cut_to, tariff_at
 from coordinator.ledger.records import Tenure
 from coordinator.market import Dates
+from feira.files.market.plausible import price_warnings
 from feira.files.market.rules import beside
 from feira.files.toml import toml_error
 from feira.pilot.files.operator import CommunityFolder, OperatorFile
@@ -18,7 +19,7 @@ from feira.pilot.files.stored import read_stored, write_stored
 from protocol.calendar import DAY, Calendar
 from protocol.charter import Charter, Member, Rules
 from protocol.errors import InputError
-from protocol.model import Model
+from protocol.model import Model, without_controls
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +32,7 @@ class Settings(NamedTuple):
     file: OperatorFile
     rules: Rules  # With the first of the `tariffs`.
     tariffs: Schedule
+    warnings: tuple[str, ...] = ()  # What was assumed about price files, and prices that look mistaken.
 
     def rules_at(self, now: float) -> Rules:
         return self.rules.model_copy(update={"tariff": tariff_at(self.tariffs, int(now))})
@@ -64,12 +66,14 @@ class SettingsReader:
                 if getattr(file, key) != (fixed := getattr(opening, key)):
                     cause = f"the ledger was opened with {key} = {fixed!r}, which cannot change"
                     raise toml_error(folder.settings, (key,), cause, "Put it back, or found a new community.")
-        rules, calendar = file.rules(folder.settings), Calendar(file.timezone, file.slot_minutes)
-        later = [
-            (calendar.midnight(day), file.model_copy(update={"tariff": table}).rules(folder.settings).tariff)
+        said: list[str] = []
+        rules, calendar = file.rules(folder.settings, said.append), Calendar(file.timezone, file.slot_minutes)
+        tariffs = [(0, rules.tariff)] + [
+            (calendar.midnight(day), table.read(folder.settings, file.timezone, file.currency, said.append))
             for day, table in changes
         ]
-        return Settings(file, rules, [(0, rules.tariff), *later])
+        said += [text for _, tariff in tariffs for text in price_warnings(tariff, file.currency)]
+        return Settings(file, rules, tariffs, tuple(dict.fromkeys(said)))
 
 
 def compose(settings: Settings, roster: Roster, revision: int, now: float) -> Charter:
@@ -110,11 +114,13 @@ def next_change(settings: Settings, roster: Roster, now: float) -> float:
 
 
 def for_nodes(charter: Charter, now: float) -> Charter:
-    """With only the prices near the present. The coordinator keeps them all, for readings that come late."""
-    if charter.tariff.series is None:
-        return charter
-    near = cut_to(charter.tariff, now - PAST_DAYS * DAY, now + AHEAD_DAYS * DAY)
-    return charter.amended(revision=charter.revision, tariff=near)
+    """With only the prices near the present. The coordinator keeps them all, for readings that come late.
+
+    Nodes of release 0.1 would drop a charter that has sell above buy, or a joined emoji in a name.
+    """
+    near = cut_to(charter.tariff, now - PAST_DAYS * DAY, now + AHEAD_DAYS * DAY).capped()
+    names = {key: without_controls(getattr(charter, key)).strip() or "?" for key in ("name", "currency")}
+    return charter.amended(revision=charter.revision, tariff=near, **names)
 
 
 def next_revision(folder: CommunityFolder, last: int) -> int:

@@ -135,6 +135,8 @@ class CoordinatorService:
         self._renew_at = min(
             next_change(settings, roster, now), now + DAY if charter.tariff.series else math.inf
         )
+        for text in settings.warnings:
+            log.warning("%s", text)
         if warning := stale_prices(charter, now):
             log.warning("%s", warning)
 

@@ -106,6 +106,8 @@ async def examine_community(folder: CommunityFolder, seconds: float) -> list[Fin
         settings = SettingsReader(folder).read()
         file, rules = settings.file, settings.rules_at(now)
         findings.append(Finding("settings", True, f"{folder.settings} is valid"))
+        check = "Compare the tariff with a bill from the utility."
+        findings += [Finding("prices", True, text, check) for text in settings.warnings]
         if warning := stale_prices(rules, now):
             findings.append(Finding("prices", False, warning, "Add the coming days' prices to the file."))
         if strangers := sorted({end for link in file.link for end in link.between} - roster.seats.keys()):

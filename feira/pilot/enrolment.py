@@ -15,7 +15,7 @@ from feira.pilot.files.stored import write_stored
 from feira.pilot.service import locked
 from protocol.calendar import DAY, Calendar
 from protocol.errors import Dropped, InputError
-from protocol.model import Model, Name
+from protocol.model import Model, Name, without_controls
 from protocol.signing import Signature, Signer, statement, verifies
 
 CONNECTION_KW = 25.0  # Three phases of 35 A, which few homes exceed.
@@ -62,6 +62,9 @@ def invite(
 
     if member == COMMUNITY:
         raise InputError(f"on bills, {COMMUNITY} is the community's own account", remedy="Choose another id.")
+    if without_controls(member) != member:  # Every charter lists the ids, so none would reach those nodes.
+        cause = "nodes of release 0.1 cannot read an id with this emoji"
+        raise InputError(cause, remedy="Choose an id without it, and put the emoji in --name.")
     table, invited, until = folder.read_settings().broker, Signer.generate(), int(time.time() + days * DAY)
 
     def change(seat: Seat | None) -> Seat:

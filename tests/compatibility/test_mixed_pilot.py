@@ -12,7 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.feira.pilot.live import spare_port
+from feira.pilot.charters import SettingsReader, compose, for_nodes
+from tests.feira.pilot.live import new_folder, spare_port
 
 ROOT = Path(__file__).parents[2]
 RELEASE = "7a3be26"
@@ -126,3 +127,19 @@ def test_messages_grow_only_by_optional_fields_at_their_top(released, tmp_path):
         kept = {name: new["properties"][name] for name in old["properties"]}
         assert shape(kept, new.get("$defs")) == shape(old["properties"], old.get("$defs")), kind
         assert new["required"] == old["required"], kind
+
+
+def test_the_release_reads_a_charter_made_from_what_it_would_refuse(released, tmp_path):
+    folder = new_folder(tmp_path)
+    (folder.path / "p.csv").write_text("time,buy,sell\n2026-01-01 00:00,0.3,0.1\n2026-01-01 01:00,0.02,0.1\n")
+    rules = 'name = "rua \\U0001f469\\u200d\\U0001f33e"\ntimezone = "UTC"\ncurrency = "EUR"\n'
+    folder.settings.write_text(rules + 'tariff = { prices = "p.csv" }')
+    charter = compose(SettingsReader(folder).read(), folder.read_roster(), 1, 0)
+    reading = "import sys, protocol.charter as c; print(c.Charter.model_validate_json(sys.argv[1]).tariff)"
+    with ExitStack() as stack:
+        old = Machine(released, tmp_path, stack)
+        whole, told = (
+            old.python("-c", reading, c.model_dump_json()) for c in (charter, for_nodes(charter, 0))
+        )
+    assert "sell is above buy" in whole.stderr and "control characters" in whole.stderr
+    assert "sell=(0.1, 0.02)" in told.stdout

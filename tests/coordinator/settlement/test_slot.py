@@ -114,3 +114,8 @@ def test_under_contract_a_wrong_forecast_costs_more_than_no_market():
         "buyer": 0.25,
         "seller": 0.5,
     }
+
+
+def test_a_contract_is_void_where_the_utility_pays_more_than_it_charges():
+    readings, agreed = [reading("a", 0, 1000), reading("b", 1000, 0)], [trade("a", "b", 1000, 50_000)]
+    assert amounts(readings, agreed, rule="contract", buy=50_000, sell=150_000) == {"a": -0.15, "b": 0.05}

@@ -24,6 +24,14 @@ def admit(folder, payload):
     return enrolment.admit(folder, folder.read_roster(), payload)
 
 
+def test_an_emoji_that_released_nodes_cannot_read_goes_in_the_name(tmp_path):
+    folder, farmer = new_folder(tmp_path), "ana \U0001f469\u200d\U0001f33e"
+    with pytest.raises(InputError, match="--name"):
+        enrolment.invite(folder, farmer)
+    enrolment.invite(folder, "ana 🏠", name=farmer)
+    assert folder.read_roster().seats["ana 🏠"].name == farmer
+
+
 def test_only_the_open_invitation_admits(tmp_path):
     folder, signer = new_folder(tmp_path), Signer.generate()
     replaced, ana = enrolment.invite(folder, "ana"), enrolment.invite(folder, "ana", connection_kw=9)

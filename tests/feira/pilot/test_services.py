@@ -47,6 +47,14 @@ def test_nodes_are_told_few_prices_and_the_same_ones(tmp_path, day):
     ]
 
 
+def test_the_operator_hears_of_prices_that_look_mistaken(tmp_path):
+    folder = new_folder(tmp_path)
+    assert SettingsReader(folder).read().warnings == ()
+    write_prices(folder, START, 2, lambda hour: 250 + hour)
+    edit(folder.settings, "buy = 0.3  # What", 'prices = "prices.csv"  # What')
+    assert "--unit MWh" in SettingsReader(folder).read().warnings[0]
+
+
 def test_revisions_rise_although_the_clock_goes_back_or_the_file_is_lost(tmp_path, monkeypatch):
     folder, now = new_folder(tmp_path), time.time()
     first = next_revision(folder, 0)
