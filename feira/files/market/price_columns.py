@@ -71,7 +71,12 @@ def _may_be_prices(timed: TimedTable, index: int) -> bool:
 
 
 def _is_priced(text: str) -> bool:
-    return bool(unit_in(text).money) or says(_PRICE, text)
+    return _has_price_unit(text) or says(_PRICE, text)
+
+
+def _has_price_unit(text: str) -> bool:
+    """Anything per kWh is a price, whatever the script of its currency."""
+    return bool(unit_in(text).money or re.search(r"(?i)/ ?[km]wh", text))
 
 
 def _rows_by_label(timed: TimedTable, labels: list[int], area: str | None, inquiry: Inquiry) -> Registers:
@@ -139,7 +144,7 @@ def _side(track: Track) -> str | None:
 
 
 def _is_quantity(track: Track) -> bool:
-    if any(unit_in(name).money for name in track.names):
+    if any(map(_has_price_unit, track.names)):
         return False
     measured = says(_NO_PRICE, track.names[0]) or unit_in(track.names[0]).energy
     return bool(measured) and not says(_PRICE, track.names[0])
@@ -152,10 +157,12 @@ def _own(tracks: list[Track], names: tuple[str, ...]) -> list[Track]:
 
 def _called(wanted: str, tracks: list[Track], inquiry: Inquiry) -> list[Track]:
     """By a whole name if there is one, and else by some whole words of it."""
+    latin = not re.search(r"[^\W\x00-\u024f]", wanted)  # Other scripts are not parted into words.
     for fits in (
         lambda name: name == wanted,
         lambda name: fold(name) == fold(wanted) != "",
-        lambda name: words(wanted) and f" {words(wanted)} " in f" {words(name)} ",
+        lambda name: latin and words(wanted) and f" {words(wanted)} " in f" {words(name)} ",
+        lambda name: not latin and wanted in name,
     ):
         if found := [track for track in tracks if any(map(fits, (track.name, *track.names)))]:
             return found

@@ -21,7 +21,7 @@ def _with_header(grid: Grid) -> Grid:
     """Rows that open with a year, a month, a day and a period may come without any names."""
     for top in range(min(len(grid), 30)):
         cells = grid.row(top)
-        if len(cells) > 4 and re.fullmatch(r"20\d\d \d\d? \d\d? [01]", " ".join(cells[:4])):
+        if len(cells) > 4 and re.fullmatch(r"20\d\d \d\d? \d\d? \d{1,3}", " ".join(cells[:4])):
             names = ["year", "month", "day", "period", *[""] * len(grid.columns)]
             names[4 : len(cells)] = [f"column {number + 1}" for number in range(4, len(cells))]
             return replace(

@@ -6,6 +6,7 @@ from itertools import permutations
 import numpy as np
 
 from feira.files.meter.channel import Floats
+from feira.files.meter.timeline import usual_step
 from feira.files.meter.track import Track
 from feira.files.zones import DAY, Seconds
 
@@ -88,6 +89,13 @@ def _sums_periods(times: Seconds, totals: Floats, fine_times: Seconds, fine: Flo
             if summed.sum() > 0.6 * np.count_nonzero(np.diff(edges)):
                 return True
     return False
+
+
+def is_power_of(power: Track, energy: Track) -> bool:
+    """Whether one is the other per hour, though neither may state a unit."""
+    per_hour = 3600 / (usual_step(energy.times.wall) or DAY)
+    alike = per_hour > 1 and len(power.values) == len(energy.values) and np.nanmax(energy.values) > 0.01
+    return bool(alike and np.allclose(power.values / per_hour, energy.values, atol=0.001, equal_nan=True))
 
 
 def by_day_only(clock: Seconds, values: Floats) -> bool:

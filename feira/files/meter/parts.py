@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feira.files.meter.evidence import ENOUGH_ROWS, by_day_only
+from feira.files.meter.evidence import ENOUGH_ROWS, by_day_only, is_power_of
 from feira.files.meter.timeline import usual_step
 from feira.files.meter.track import Track, concatenated, listed
 from feira.files.tabular.units import POWER
@@ -45,6 +45,7 @@ def without_repeats(role: str, tracks: list[Track], doubts: list[Doubt]) -> list
     if not wholes or take_turns(parts + wholes):
         return tracks
     wholes = [track for track in wholes if np.nansum(np.abs(track.values))] or wholes
+    wholes = [track for track in wholes if not any(is_power_of(track, other) for other in wholes)]
     whole = next((track for track in wholes if track.meaning.total), wholes[0])
     others = [track for track in wholes if not np.array_equal(track.values, whole.values, equal_nan=True)]
     if others and (whole.twin or not whole.meaning.total):

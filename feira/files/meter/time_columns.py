@@ -42,7 +42,9 @@ def read_times(
     days, order = _days(stamps, table, main, inquiry)
     times = Times(days, np.maximum(stamps.clock, 0), stamps.offset, table.lines)
     used, titles = set(layout.dates), [header[main]]
+    zones = [table.cells(index)[0] for index, title in enumerate(header) if says(words.ZONE, title)]
     if daily:
+        _apply_stated_zone(times, [*titles, *zones], layout, inquiry)
         return times, used
     clocks = _clock_columns(table, layout)
     used |= set(clocks)
@@ -77,7 +79,6 @@ def read_times(
         if ends is not None or any(says(words.START, title.replace(" de ", " ")) for title in titles):
             times.stamps = times.stamps or "start"
     times.lengths = _lengths(times, ends, order) if ends is not None else _stated_lengths(table, layout, used)
-    zones = [table.cells(index)[0] for index, title in enumerate(header) if says(words.ZONE, title)]
     _apply_stated_zone(times, [*titles, *zones], layout, inquiry)
     return times, used
 

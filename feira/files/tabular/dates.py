@@ -59,6 +59,7 @@ _PATTERNS = [
     ),
     re.compile(r"(?P<year>0000)(?P<month>00)(?P<day>00)(?P<hour>00)(?P<minute>00)(?P<seconds>00)?"),
     *(re.compile(rf"(?=00?:00){_CLOCK},? +{date}") for date in _DATES[:2]),
+    *(re.compile(rf"{date}[t ](?P<hour>00?)\*?") for date in _DATES[:2]),  # A star marks a repeated hour.
     re.compile(r"(?P<unix>0{9,10})(?:000|\.0+)?"),
     re.compile(r"(?P<serial>00000)(?:[.,](?P<fraction>0{1,12})0*)?"),
     re.compile(rf"'?(?=00?(?:[:h]| ?[ap]\.? ?m|\.00(?!0))){_CLOCK}{_OFFSET}"),

@@ -282,3 +282,21 @@ def test_one_place_among_thousands_in_the_standard_time_that_a_title_names(read)
 def test_one_unit_in_two_spellings_is_one_series(read):
     lines = hourly("time,price,unit", "100,EUR/MWh", "90,eur/mwh", "80,€/MWh")
     assert read(lines).buy.values.tolist() == [0.1, 0.09, 0.08]
+
+
+def test_a_price_per_kwh_is_told_from_a_volume_in_any_script(read):
+    lines = hourly("日時,約定量(kWh),東京(円/kWh),関西(円/kWh)", "901,12.5,9.5", "802,13.5,8.5")
+    with pytest.raises(OpenQuestion, match="--column '東京"):
+        read(lines)
+    assert read(lines, column="関西").buy.values.tolist() == [9.5, 8.5]
+    with pytest.raises(InputError, match="no column or row"):
+        read(lines, column="九州(円/kWh)")
+
+
+@pytest.mark.parametrize("form", ["{s:%m/%d/%Y} {h:02}", "{s:%FT%H}"])
+def test_a_date_with_a_bare_hour(read, form):
+    starts = moments("2025-10-25", 60)
+    lines = [
+        line.replace("N,", ",").replace("Y,", "*,") for line in written(form + "{again},{v}", starts, 60)
+    ]
+    assert read(["Date,Price (EUR/MWh)", *lines]).buy.starts.tolist() == starts.tolist()

@@ -126,3 +126,9 @@ def test_rows_that_rest_at_night_are_export_in_any_language(read):
 def test_a_lone_supply_is_queried_with_the_direction_that_its_nights_suggest(read, night, direction):
     (warning,) = read("time,Lieferung (kWh)", [2 if 7 < n % 24 < 18 else night for n in range(72)]).warnings
     assert f"--direction {direction}" in warning
+
+
+def test_power_without_a_unit_gives_way_to_the_energy_that_it_matches(read):
+    rows = [f"2024-06-13 {n // 4:02}:{n % 4 * 15:02},{use},{use / 4}" for n, use in enumerate(USE)]
+    data = read("time,P+,A+", [], *rows)
+    assert data.total("import") == sum(USE) / 4 and "--column" not in "".join(data.warnings)
