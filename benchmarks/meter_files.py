@@ -95,9 +95,7 @@ def main() -> None:
         (workbook, 1, 5),
     ]
     cases += [(plain, 10, 1), (utility, 5, 1)] if parser.parse_args().largest else []
-    print(
-        "| File | Years | Minutes | Intervals | feira, s | pandas, s | feira, µs per interval | feira's peak, MB |"
-    )
+    print("| File | Years | Minutes | Intervals | feira, s | pandas, s | feira, µs per interval | Peak, MB |")
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
         for write, years, minutes in cases:

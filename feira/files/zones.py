@@ -44,6 +44,11 @@ def zone_named_in(text: str) -> tzinfo | None:
     return ZoneInfo(named[0]) if named and named[0] in available_timezones() else None
 
 
+def iso_time(moment: int, zone: tzinfo, *, with_offset: bool) -> str:
+    local = datetime.fromtimestamp(moment, zone)
+    return (local if with_offset else local.replace(tzinfo=None)).isoformat()
+
+
 def offsets(utc: Seconds, zone: tzinfo) -> Seconds:
     """How far the zone's clocks are ahead of UTC at each moment."""
 

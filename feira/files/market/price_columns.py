@@ -116,7 +116,7 @@ def choose(
     tracks: list[Track], options: PriceOptions, currency: str | None, inquiry: Inquiry
 ) -> tuple[Track | None, Track | None, list[Track]]:
     """The buy price and the sell price, of which the file has at least one; and its other numbers."""
-    tracks = [track for track in tracks if not np.isnan(track.values).all()]
+    tracks = [track for track in tracks if not track.empty]
     if not tracks:
         raise inquiry.error("no column holds prices", "Give a file with a price for each interval.")
     if options.select is not None:

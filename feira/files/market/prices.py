@@ -1,7 +1,7 @@
 """A price file as it was downloaded, read with the meter reader's times and layouts. See docs/prices.md."""
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta, timezone, tzinfo
+from datetime import timedelta, timezone, tzinfo
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +16,15 @@ from feira.files.meter.evidence import total_rows
 from feira.files.meter.options import Inquiry, MeterOptions, settle_with
 from feira.files.meter.parts import number_twins
 from feira.files.meter.reader import layouts_of, refuse_long_span
-from feira.files.meter.timeline import reading_zone, stamps_are_ends, to_moments
+from feira.files.meter.timeline import RUN, reading_zone, stamps_are_ends, to_moments
 from feira.files.meter.track import Track, concatenated
 from feira.files.tabular.sources import read_grids, within_memory
 from feira.files.tabular.units import POWER, UNITS, Unit, unit_in
 from feira.files.text import counted, quoted
-from feira.files.zones import Seconds, find_zone, offsets
+from feira.files.zones import Seconds, find_zone, iso_time, offsets
 from protocol.model import MAX_PRICE, Vector
 
 NO_OPTIONS = PriceOptions()
-_RUN = 12  # So many equal steps in a row are a change of interval, and not gaps.
 
 
 @dataclass
@@ -61,8 +60,7 @@ class PriceFile:
         return prices
 
     def local_time(self, moment: int) -> str:
-        local = datetime.fromtimestamp(moment, self.zone)
-        return (local if self.zone_known else local.replace(tzinfo=None)).isoformat()
+        return iso_time(moment, self.zone, with_offset=self.zone_known)
 
     def summary(self) -> dict[str, Any]:
         """What `feira prices inspect --json` prints."""
@@ -229,7 +227,7 @@ def _lengths(moments: Seconds, step: int, ends: bool) -> Seconds:
     steps = np.diff(moments)
     run = np.cumsum(np.diff(steps, prepend=0) != 0)
     long = np.bincount(run)[run]
-    steady = (long >= _RUN) | (steps == steps.min()) | ((run == 1) & (long > 1) & (steps <= 3600))
+    steady = (long >= RUN) | (steps == steps.min()) | ((run == 1) & (long > 1) & (steps <= 3600))
     if step <= 3600 and steady.mean() >= 0.6:
         latest = np.maximum.accumulate(np.where(steady, np.arange(len(steps)), steady.argmax()))
         steps = np.minimum(steps, steps[latest])

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,19 +41,16 @@ class Channel:
         share = np.clip((edges - self.starts[index]) / (self.ends[index] - self.starts[index]), 0, 1)
         return np.asarray(np.diff(before[index] + share * amounts[index]))
 
-    @cached_property
-    def holes(self) -> tuple[Seconds, Seconds]:
-        """The starts and ends of the stretches without a value."""
+    def holes(self, start: int, end: int) -> tuple[Seconds, Seconds]:
+        """The starts and ends of a span's stretches without a value."""
         known = ~np.isnan(self.kwh)
-        starts, ends = (
-            np.append(self.starts[0], self.ends[known]),
-            np.append(self.starts[known], self.ends[-1]),
-        )
+        starts = np.append(start, self.ends[known]).clip(start, end)
+        ends = np.append(self.starts[known], end).clip(start, end)
         return starts[ends > starts], ends[ends > starts]
 
     def filled(self, start: int, end: int) -> "Channel":
         """With every hole given the mean power at that time of day, within a week either side."""
-        if not len(self.holes[0]) and self.starts[0] <= start and self.ends[-1] >= end:
+        if not len(self.holes(start, end)[0]):
             return self
         grid = np.arange(start // DAY * DAY, (end // DAY + 1) * DAY + 1, 900)
         energy, seconds = self.energy(grid).reshape(-1, 96), self.covered(grid).reshape(-1, 96)

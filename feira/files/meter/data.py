@@ -1,7 +1,7 @@
 """What a meter file holds, once it is understood."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, tzinfo
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from feira.files.meter.channel import Channel, Floats
 from feira.files.meter.energy import Measured
 from feira.files.meter.roles import ROLES
-from feira.files.zones import offsets
+from feira.files.zones import iso_time, offsets
 
 
 @dataclass
@@ -56,14 +56,9 @@ class MeterData:
 
     def longest_gap(self, start: int, end: int) -> tuple[int, int]:
         """The start and seconds of a span's longest stretch in which some direction has no values."""
-        longest = (start, 0)
-        for channel in self.channels.values():
-            known = ~np.isnan(channel.kwh)
-            firsts = np.append(start, channel.ends[known]).clip(start, end)
-            seconds = np.append(channel.starts[known], end).clip(start, end) - firsts
-            if seconds.max() > longest[1]:
-                longest = (int(firsts[seconds.argmax()]), int(seconds.max()))
-        return longest
+        holes = (hole for c in self.channels.values() for hole in zip(*c.holes(start, end), strict=True))
+        first, last = max(holes, key=lambda hole: hole[1] - hole[0], default=(start, start))
+        return int(first), int(last - first)
 
     def total(self, role: str) -> float | None:
         """The measured kWh of import, export, load or pv; None if the file does not have it."""
@@ -81,9 +76,7 @@ class MeterData:
         return means
 
     def local_time(self, moment: int) -> str:
-        """ISO 8601, without an offset if the zone is not known."""
-        local = datetime.fromtimestamp(moment, self.zone or UTC)
-        return (local if self.zone_known else local.replace(tzinfo=None)).isoformat()
+        return iso_time(moment, self.zone or UTC, with_offset=self.zone_known)
 
     def summary(self) -> dict[str, Any]:
         """What `feira meter inspect --json` prints."""

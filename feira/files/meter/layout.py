@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 import numpy as np
 
@@ -82,7 +82,7 @@ def _find(grid: Grid, *, numbers_as_dates: bool) -> Layout | None:
     above = top
     if top > 0 and _continues(grid.row(top - 1), header):
         above = top - 1
-        header = _join_headers(grid.row(above), header)
+        header = [" ".join(pair).strip() for pair in zip_longest(grid.row(above), header, fillvalue="")]
     header += [""] * (len(grid.columns) - len(header))
     if numbers_as_dates:
         dates = [
@@ -106,16 +106,11 @@ def _header_row(grid: Grid, first: int, dated: list[tuple[int, ...]]) -> int:
         )
         if day_columns(cells) or (units and len(grid.row(row)) > 1):
             return row
-        if len(cells) > 1 and not dated[row] and not any(map(is_number, cells)):
-            if any(re.search(r"[^\W\d]", cell) for cell in cells):
+        if len(cells) > 1 and not dated[row]:
+            names = not any(map(is_number, cells)) and re.search(r"[^\W\d]", "".join(cells))
+            # Beside the time, columns may be named by meter numbers.
+            if names or (says(words.TIME, cells[0]) and not re.search(r"\d", cells[0])):
                 return row
-        elif (
-            len(cells) > 1
-            and says(words.TIME, cells[0])
-            and not dated[row]
-            and not re.search(r"\d", cells[0])
-        ):
-            return row  # Its other columns are named by meter numbers.
     # A lone name above the values: the time column has none, as when pandas writes an index.
     return first - 1 if first and not dated[first - 1] and len(grid.row(first - 1)) > 1 else -1
 
@@ -124,22 +119,13 @@ def _continues(upper: list[str], lower: list[str]) -> bool:
     """Whether a header has two rows, as when units stand under the names."""
     if len(upper) < 2 or any(map(is_number, upper)) or day_columns(lower):
         return False
-    if (
-        all(map(is_unit, filter(None, lower[1:])))
-        and not meaning(" ".join(lower[:1])).energy
-        and len(upper) >= len(lower)
-    ):
+    units = all(map(is_unit, filter(None, lower[1:]))) and not meaning(" ".join(lower[:1])).energy
+    if units and len(upper) >= len(lower):
         return not says(words.TIME, lower[0]) or says(words.TIME, upper[0])
     below = [meaning(cell) for cell in lower[1:] if cell]
     if any(one.role for one in below) or not any(one.unit or one.energy for one in below):
         return False
     return not lower[0] or (says(words.TIME, upper[0]) and not says(words.TIME, lower[0]))
-
-
-def _join_headers(upper: list[str], lower: list[str]) -> list[str]:
-    width = max(len(upper), len(lower))
-    pairs = zip(upper + [""] * (width - len(upper)), lower + [""] * (width - len(lower)), strict=True)
-    return [" ".join(pair).strip() for pair in pairs]
 
 
 def day_columns(header: list[str]) -> DayColumns | None:

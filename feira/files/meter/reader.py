@@ -127,7 +127,7 @@ def _account_for_gaps(
     filling = (
         "Totals leave them out; a simulation fills them with the mean of the nearby days at the same time."
     )
-    starts, ends = listed.holes
+    starts, ends = listed.holes(listed.starts[0], listed.ends[-1])
     gaps, missing = len(starts), int(np.maximum(np.rint((ends - starts) / step), 1).sum())
     if gaps:
         longest = (ends - starts).argmax()
@@ -167,11 +167,8 @@ def _meant_as_zero(role: str, channels: dict[str, Channel], absent: Mask, listed
         before_first = np.cumsum(~np.isnan(listed.kwh) & ~absent) == 0
         return np.asarray(absent & (before_first | zeros_unwritten | (not channels[role].total)))
     # A home draws nothing only while it has energy of its own, and not for a whole day.
-    if (
-        role == "load"
-        or not zeros_unwritten
-        or not any(channels[r].total for r in {"export", "pv"} & {*channels})
-    ):
+    own_energy = any(channels[own].total for own in channels.keys() & {"export", "pv"})
+    if role == "load" or not (zeros_unwritten and own_energy):
         return np.zeros_like(absent)
     run = np.cumsum(~absent)
     return np.asarray(absent & (np.bincount(run, absent * (listed.ends - listed.starts))[run] < DAY - 3600))

@@ -51,11 +51,9 @@ def assign(tracks: list[Track], inquiry: Inquiry) -> tuple[dict[str, Channel], d
     if list(names) in (["export"], ["generation"]) and not (options.direction or options.columns):
         # Names mislead: to some, "feed in" and "Lieferung" are what flows into the house.
         (role,), track = names.values(), by_role[min(names)][0]
-        text = (
-            f"By its name, {quoted(track.name)} was taken as {ROLES[role].lower()}; the file has no import."
-        )
-        sent = role == "pv" and rests(track) == 2
-        inquiry.assume(text, "direction", "export" if sent else "import")
+        other = "export" if role == "pv" and rests(track) == 2 else "import"
+        text = f"By its name, {quoted(track.name)} was taken as {ROLES[role].lower()}"
+        inquiry.assume(f"{text}; the file has no import.", "direction", other)
     return channels, parts
 
 
@@ -73,10 +71,7 @@ def _voice(
 
 def _asked(tracks: list[Track], inquiry: Inquiry) -> dict[str, list[Track]]:
     by_role: dict[str, list[Track]] = {}
-    filled, asked = (
-        [track for track in tracks if not np.isnan(track.values).all()],
-        inquiry.options.columns or {},
-    )
+    filled, asked = [track for track in tracks if not track.empty], inquiry.options.columns or {}
     for name, role in asked.items():
         found = [track for track in filled if name == track.name]
         found = found or [track for track in filled if name in (" / ".join(track.names), *track.names)]
@@ -143,8 +138,8 @@ def _is_split_up(by_role: dict[str, list[Track]], others: list[Track]) -> bool:
 
 def _usable(tracks: list[Track], inquiry: Inquiry) -> list[Track]:
     other = [track for track in tracks if track.meaning.other]
-    empty = [track for track in tracks if not track.meaning.other and np.isnan(track.values).all()]
-    usable = [track for track in tracks if not track.meaning.other and not np.isnan(track.values).all()]
+    empty = [track for track in tracks if not track.meaning.other and track.empty]
+    usable = [track for track in tracks if not track.meaning.other and not track.empty]
     if not usable:
         cause = f"there are no values of electrical energy or power in {listed(tracks)}"
         raise inquiry.error(cause, "Give the electricity meter's data.")

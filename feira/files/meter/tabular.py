@@ -8,18 +8,16 @@ from numpy.typing import NDArray
 
 from feira.files.meter.layout import DayColumns, Layout, day_columns
 from feira.files.meter.options import Inquiry
-from feira.files.meter.registers import Registers, asked_for, is_serial, split_rows
+from feira.files.meter.registers import Registers, Rows, asked_for, is_serial, split_rows
 from feira.files.meter.time_columns import main_date_column, read_times
 from feira.files.meter.track import Times, Track
 from feira.files.meter.words import meaning, merged
-from feira.files.tabular.dates import Stamps, parse_stamps
+from feira.files.tabular.dates import parse_stamps
 from feira.files.tabular.numbers import MISSING, is_number
 from feira.files.tabular.tables import Table, UnclearDecimalMark
 from feira.files.text import counted, fold, quoted
 
 OWN_COLUMNS = {"loadkwh", "pvkwh"}
-
-Rows = NDArray[np.int64]
 
 
 @dataclass
@@ -41,7 +39,7 @@ def timed_table(layout: Layout, inquiry: Inquiry) -> TimedTable:
     sections = _sections(layout, main, np.flatnonzero(~stamps.dated) + layout.top + 1, rows, inquiry)
     table = Table(layout.grid, layout.top, rows=rows, decimal_mark=decimal_mark(inquiry))
     del rows
-    stamps, ends = _some(stamps, stamps.dated), ends and _some(ends, stamps.dated)
+    stamps, ends = stamps.only(stamps.dated), ends and ends.only(stamps.dated)
     # Where cells read "0.25 kWh", the first one's unit joins the header.
     header = [f"{title} {table.adopt_unit(index)}".strip() for index, title in enumerate(layout.header)]
     sections = {tuple(header) if own == tuple(layout.header) else own: at for own, at in sections.items()}
@@ -63,8 +61,7 @@ def read_tracks(layout: Layout, inquiry: Inquiry) -> list[Track]:
     if len(groups) > 1 or len(sections) > 1:
         inquiry.format = "table, a row for each register"
     tracks = []
-    own = any(fold(title) in OWN_COLUMNS for title in layout.header)
-    if own:
+    if any(fold(title) in OWN_COLUMNS for title in layout.header):
         times.stamps = times.stamps or "start"
     for index in values:
         numbers = read_values(table, index, inquiry)
@@ -102,12 +99,6 @@ def read_values(table: Table, column: int, inquiry: Inquiry) -> NDArray[np.float
     return values
 
 
-def _some(stamps: Stamps, rows: NDArray[np.bool_]) -> Stamps:
-    if rows.all():
-        return stamps
-    return Stamps(**{name: values[rows] for name, values in vars(stamps).items()})
-
-
 def _sections(
     layout: Layout, main: int, undated: Rows, rows: Rows, inquiry: Inquiry
 ) -> dict[tuple[str, ...], NDArray[np.bool_]]:
@@ -141,9 +132,7 @@ def _sections(
         raise inquiry.error("the file has more than 50 different headers", "Give one meter's table.")
     if len(distinct) == 1:
         return {first: np.ones(len(rows), dtype=bool)}
-    of_row = np.array([distinct[header] for header in headers])[
-        np.searchsorted(starts, rows, side="right") - 1
-    ]
+    of_row = np.take([distinct[header] for header in headers], np.searchsorted(starts, rows, "right") - 1)
     return {header: of_row == number for header, number in distinct.items()}
 
 
@@ -156,11 +145,7 @@ def _refuse_split_values(table: Table, layout: Layout, wide: DayColumns | None) 
         cells = table.cells(index)
         filled = np.flatnonzero(cells != "")
         if len(filled) and (is_number(cells[filled[0]]) or (layout.grid.delimiter == "," and not wide)):
-            raise table.error(
-                int(filled[0]),
-                f"this row has more cells than the {named} of the header",
-                "Name every column, and put quotation marks around values with a decimal comma.",
-            )
+            raise table.too_long(int(filled[0]), named)
 
 
 def _value_columns(table: Table, layout: Layout, spare: list[int], inquiry: Inquiry) -> list[int]:
@@ -192,20 +177,15 @@ def daily_tracks(
 ) -> list[Track]:
     matrix = np.column_stack([read_values(table, index, inquiry) for index in wide.columns])
     shared = meaning(re.sub(r"[\d:-]+", " ", layout.header[wide.columns[0]]))
+    repeats = [clock in wide.clock[:index] for index, clock in enumerate(wide.clock)]
     tracks = []
     for names, rows in groups.items():
         times = days[np.repeat(rows, len(wide.columns))]
         times.clock, times.stamps = np.tile(wide.clock, len(rows)), wide.stamps
         values = matrix[rows].ravel()
         # Columns for the long day's extra hour are blank on all other days.
-        extra = (times.clock >= 86_400 + (wide.stamps == "end")) | np.tile(_repeats(wide), len(rows))
+        extra = (times.clock >= 86_400 + (wide.stamps == "end")) | np.tile(repeats, len(rows))
         kept = ~(extra & (np.isnan(values) | ((values == 0) & (len(rows) > 1))))
         said = merged(*map(meaning, names), shared)
         tracks.append(Track(names or ("the values",), said, times[kept], values[kept], layout.titles))
     return tracks
-
-
-def _repeats(wide: DayColumns) -> NDArray[np.bool_]:
-    repeats = np.ones(len(wide.clock), dtype=bool)
-    repeats[np.unique(wide.clock, return_index=True)[1]] = False
-    return repeats

@@ -71,11 +71,8 @@ def read_times(
             ends = parse_stamps(table.cells(end))[0]
             if not ends.dated.any():  # The end's date may have a column of its own.
                 dates = [i for i in varying if i in layout.dates and i != main and _is_end(header[i])]
-                ends = (
-                    replace(parse_stamps(table.cells(dates[0]))[0], clock=ends.clock, offset=ends.offset)
-                    if dates
-                    else ends
-                )
+                for index in dates[:1]:
+                    ends = replace(parse_stamps(table.cells(index))[0], clock=ends.clock, offset=ends.offset)
         if ends is not None or any(says(words.START, title.replace(" de ", " ")) for title in titles):
             times.stamps = times.stamps or "start"
     times.lengths = _lengths(times, ends, order) if ends is not None else _stated_lengths(table, layout, used)
@@ -119,10 +116,8 @@ def _clock_columns(table: Table, layout: Layout) -> list[int]:
         sample = [cell for cell in spread(table.cells(index), 20) if cell]
         if index in layout.dates or not sample or says(words.DURATION, title):
             continue
-        if not _names_time(title):
-            sample = [
-                cell if re.search(r"[:hHmM]", cell) else "" for cell in sample
-            ]  # 0.15 is no clock here.
+        if not _names_time(title):  # Then 0.15 is no clock.
+            sample = [cell if re.search(r"[:hHmM]", cell) else "" for cell in sample]
         stamps = parse_stamps(sample)[0]
         if np.mean((stamps.clock != ABSENT) & ~stamps.dated) > 0.8:
             found.append(index)
@@ -146,13 +141,11 @@ def _read_clock(table: Table, column: int, times: Times) -> Stamps | None:
 
 def _period_column(table: Table, layout: Layout) -> int | None:
     """By its name, or in any language by counting through a day's intervals."""
-    found = []
+    found, one_date = [], len(set(table.cells(layout.dates[0])[:20].tolist())) == 1
     for index, title in enumerate(layout.header):
         sample, first = set(spread(table.cells(index))), set(table.cells(index)[:5000].tolist())
         counts = periods_per_day(len(first)) and first <= set(map(str, range(len(first) + 1)))
-        counts = (
-            counts and len(set(table.cells(layout.dates[0])[:20].tolist())) == 1 and not meaning(title).energy
-        )
+        counts = counts and one_date and not meaning(title).energy
         if index not in layout.dates and (_names_time(title) or counts):
             numbers = sum(is_number(cell.partition("-")[0].strip()) or is_number(cell) for cell in sample)
             if numbers > max(1, len(sample) / 2):
@@ -222,13 +215,8 @@ def _stated_lengths(table: Table, layout: Layout, used: set[int]) -> Seconds | N
     """A duration's unit is seldom given, so its column only stays out of the values, unless it is one row."""
     columns = [index for index, title in enumerate(layout.header) if says(words.DURATION, title)]
     used.update(columns)
-    if (
-        columns
-        and len(table) == 1
-        and (minutes := table.numbers_or_nan(columns[0])[0]) in (5, 10, 15, 30, 60)
-    ):
-        return np.array([int(minutes) * 60])
-    return None
+    minutes = table.numbers_or_nan(columns[0])[0] if columns and len(table) == 1 else 0
+    return np.array([int(minutes) * 60]) if minutes in (5, 10, 15, 30, 60) else None
 
 
 def _apply_stated_zone(times: Times, titles: list[str], layout: Layout, inquiry: Inquiry) -> None:

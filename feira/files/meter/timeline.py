@@ -19,7 +19,7 @@ _RULES = [
     "Europe/Berlin", "Europe/Lisbon", "Europe/Athens", "America/New_York", "Australia/Sydney",
     "Pacific/Auckland", "America/Sao_Paulo", "America/Santiago",
 ]  # fmt: skip
-_RUN = 12  # So many equal steps in a row are a change of interval, and not gaps.
+RUN = 12  # So many equal steps in a row are a change of interval, and not gaps.
 
 
 def usual_step(moments: Seconds) -> int | None:
@@ -208,7 +208,7 @@ def lengths_from_spacing(moments: Seconds, step: int, ends: bool) -> Seconds:
     else:
         starts = np.flatnonzero(np.diff(steps, prepend=0))
         runs = np.diff(starts, append=len(steps))
-        steady = np.repeat(runs >= _RUN, runs) | (steps == step)
+        steady = np.repeat(runs >= RUN, runs) | (steps == step)
         latest = np.maximum.accumulate(np.where(steady, np.arange(len(steps)), steady.argmax()))
         lengths = np.append(np.minimum(steps, steps[latest]), steps[latest[-1]])
     return lengths[:: -1 if ends else 1]

@@ -24,14 +24,8 @@ class Times:
         return self.days * DAY + self.clock
 
     def __getitem__(self, rows: NDArray[np.int64] | NDArray[np.bool_] | slice) -> "Times":
-        return replace(
-            self,
-            days=self.days[rows],
-            clock=self.clock[rows],
-            offset=self.offset[rows],
-            lines=self.lines[rows],
-            lengths=None if self.lengths is None else self.lengths[rows],
-        )
+        days, lengths = self.days[rows], None if self.lengths is None else self.lengths[rows]
+        return Times(days, self.clock[rows], self.offset[rows], self.lines[rows], lengths, self.stamps)
 
 
 @dataclass(eq=False)
@@ -48,6 +42,10 @@ class Track:
     @property
     def name(self) -> str:
         return " / ".join(self.names) + (f" #{self.twin}" if self.twin else "")
+
+    @property
+    def empty(self) -> bool:
+        return bool(np.isnan(self.values).all())
 
     def keep(self, rows: NDArray[np.int64] | slice) -> None:
         self.times, self.values = self.times[rows], self.values[rows]

@@ -157,11 +157,8 @@ def words(text: str) -> str:
     text = re.sub(r"(?:\d-\d+:)?(?<![\d.])([1-8])\.(8|9|29)\.(\d)(?![\d.])", _obis, text)
     text = re.sub(r"(?<![a-z])(?:[ap]\+|\+[ap])(?![a-z])", " aplus ", text)
     text = re.sub(r"(?<![a-z0-9])(?:[ap]-|-[ap])(?![a-z0-9])", " aminus ", text)
-    text = (
-        re.sub(r"[$€£%](?![^\W\d_]{2})|°[cf]\b", " price ", text)
-        .replace("m3", " gas ")
-        .replace("co2", " carbon ")
-    )
+    text = re.sub(r"[$€£%](?![^\W\d_]{2})|°[cf]\b", " price ", text)
+    text = text.replace("m3", " gas ").replace("co2", " carbon ")
     return " ".join(re.findall(r"[a-z]+|[0-9]+", text))
 
 

@@ -86,6 +86,9 @@ class Stamps:
     def dated(self) -> NDArray[np.bool_]:
         return np.asarray(self.year != ABSENT)
 
+    def only(self, rows: NDArray[np.bool_]) -> "Stamps":
+        return self if rows.all() else Stamps(*(getattr(self, name)[rows] for name in _FIELDS))
+
     def days(self, order: DateOrder) -> Seconds:
         """Days since 1970, or ABSENT where there is no such date."""
         firsts, dates = self._dates()

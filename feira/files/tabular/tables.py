@@ -225,11 +225,11 @@ class Table:
         """A row that is longer than the header has had a value split in two, and the rest moved along."""
         for index in range(len(self.header), len(self._grid.columns)):
             if (filled := self.cells(index) != "").any():
-                raise self.error(
-                    int(filled.argmax()),
-                    f"this row has more cells than the {len(self.header)} of the header",
-                    "Name every column, and put quotation marks around values with a decimal comma.",
-                )
+                raise self.too_long(int(filled.argmax()), len(self.header))
+
+    def too_long(self, row: int, named: int) -> InputError:
+        remedy = "Name every column, and put quotation marks around values with a decimal comma."
+        return self.error(row, f"this row has more cells than the {named} of the header", remedy)
 
     def _index(self, name: Column) -> int:
         if isinstance(name, int):
