@@ -9,7 +9,7 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
-from feira.files.tabular.units import ENERGY_UNIT, UNITS, unit_in, unit_name
+from feira.files.tabular.units import ENERGY_UNIT, UNITS, is_price_unit, unit_name
 from feira.files.text import plain
 
 
@@ -189,7 +189,7 @@ def meaning(text: str) -> Meaning:
     return Meaning(
         role="net" if role == "grid" else role,
         unit=units[0] if units else None,
-        other=bool(_OTHER_QUANTITY.search(said) or (units and unit_in(text).money)),
+        other=bool(_OTHER_QUANTITY.search(said) or is_price_unit(text)),
         identifier=named and not units,
         remark=bool(_REMARK.search(said)) and not units,
         energy=energy,

@@ -74,6 +74,8 @@ def unit_in(text: str) -> Unit:
     text = text[:300]
     energy = next(map(unit_name, ENERGY_UNIT.finditer(text)), None)
     said = plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", ENERGY_UNIT.sub(" § ", text)))
+    # Beside a whole unit in brackets, "ore" is an hour and "C" a zone.
+    said = next(filter(_MONEY.search, re.findall(r"[(\[][^()\[\]]*§[^()\[\]]*[)\]]", said)), said)
     money = currency = None
     for found in _MONEY.finditer(said):
         # A lone letter, and a code that is also a word, are money only where a unit would stand.
@@ -84,6 +86,11 @@ def unit_in(text: str) -> Unit:
         elif placed or len(found[0]) > 2 or found[0] == said.strip():
             money = 0.01
     return Unit("MWh" if money and energy == "mWh" else energy, money, currency)
+
+
+def is_price_unit(text: str) -> bool:
+    """Money per energy, said outright: in "Phase C kWh" and "P (kW)", the letters are no cents or pence."""
+    return bool(unit_in(text).money and re.search(r"(?i)(?:/|p[eoa]r|pro)[ _]*(?:[km]wh|kilo|mega)", text))
 
 
 @lru_cache(maxsize=4096)

@@ -132,3 +132,10 @@ def test_power_without_a_unit_gives_way_to_the_energy_that_it_matches(read):
     rows = [f"2024-06-13 {n // 4:02}:{n % 4 * 15:02},{use},{use / 4}" for n, use in enumerate(USE)]
     data = read("time,P+,A+", [], *rows)
     assert data.total("import") == sum(USE) / 4 and "--column" not in "".join(data.warnings)
+
+
+@pytest.mark.parametrize("title", ["Import phase {} kWh", "Active energy kWh ({})", "import_{}_kwh"])
+def test_phase_c_is_no_price_in_cents(read, title):
+    header = ",".join(["time", *map(title.format, "ABC"), "Import (c/kWh)"])
+    data = read(header, [f"{use},{use % 2},{use % 3 + 7},{20 + use}" for use in USE])
+    assert data.total("import") == sum(use + use % 2 + use % 3 + 7 for use in USE)
