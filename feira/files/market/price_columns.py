@@ -8,6 +8,7 @@ import numpy as np
 from feira.files.market.price_options import PriceOptions
 from feira.files.meter.layout import Layout
 from feira.files.meter.options import Inquiry
+from feira.files.meter.parts import sum_among
 from feira.files.meter.registers import MAX_LABELS, Registers, is_serial, repeated_share, split_by
 from feira.files.meter.tabular import TimedTable, daily_tracks, read_values, timed_table
 from feira.files.meter.track import Track, listed
@@ -178,7 +179,7 @@ def _one(
         tracks = [track for track in tracks if stated_unit(track).currency == currency.upper()] or tracks
     if len(tracks) <= 1:
         return next(iter(tracks), None)
-    first = tracks[0]
+    first = (sum_among(tracks) if len(tracks) > 2 else None) or tracks[0]  # A whole price, not its parts.
     # The shortest thing to type that leaves one series.
     alone = [name for name in first.names if sum(name in track.names for track in tracks) == 1]
     example = alone[0] if alone else first.name

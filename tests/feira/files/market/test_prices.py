@@ -245,6 +245,7 @@ def test_prices_in_another_currency_or_unit_are_queried(tariff):
         (hourly("time,North,South", "100,1", "120,2"), 0.1),
         (hourly("time,Price,Price", "0.1,1", "0.2,2"), 0.1),
         (hourly("time,Hinta", 10, 12), 0.1),
+        (hourly("time,energy price,whole price,loss price", "96,100,4", "121,120,-1"), 0.1),
         (
             [
                 "time,area,EUR/MWh",
@@ -300,3 +301,8 @@ def test_a_date_with_a_bare_hour(read, form):
         line.replace("N,", ",").replace("Y,", "*,") for line in written(form + "{again},{v}", starts, 60)
     ]
     assert read(["Date,Price (EUR/MWh)", *lines]).buy.starts.tolist() == starts.tolist()
+
+
+@pytest.mark.parametrize("title", ["Prezzo ore piene (€/MWh)", "Price (zone C) [EUR/MWh]"])
+def test_a_unit_in_brackets_beats_words_that_look_like_cents(read, title):
+    assert read(hourly(f"time,{title}", 100, 120)).buy.values.tolist() == [0.1, 0.12]
