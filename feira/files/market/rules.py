@@ -13,7 +13,7 @@ from protocol.model import Charge, Model, Price
 from protocol.tariff import PriceSeries, Region, Tariff, TariffPeriod
 
 # These keys say how to read the prices. Nodes get only the result.
-_FOR_READING = ("prices", "price_options", "buy_formula", "sell_formula")
+FOR_READING = ("prices", "price_options", "buy_formula", "sell_formula")
 
 
 class TariffTable(Model):
@@ -29,7 +29,7 @@ class TariffTable(Model):
 
     @model_validator(mode="after")
     def _is_a_tariff(self) -> Self:
-        for name in _FOR_READING[1:]:
+        for name in FOR_READING[1:]:
             if self.prices is None and getattr(self, name) is not None:
                 raise ValueError(f'{name} needs a price file, as in prices = "day-ahead.csv"')
         if self.prices is None or self.period or None not in (self.buy, self.sell):
@@ -37,7 +37,7 @@ class TariffTable(Model):
         return self
 
     def with_series(self, series: PriceSeries | None) -> Tariff:
-        return Tariff(**{name: value for name, value in self if name not in _FOR_READING}, series=series)
+        return Tariff(**{name: value for name, value in self if name not in FOR_READING}, series=series)
 
     def read(self, path: Path, timezone: str, currency: str, warn: Callable[[str], None]) -> Tariff:
         """With the prices of its file, which is named relative to the community file at `path`."""

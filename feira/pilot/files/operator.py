@@ -17,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-from feira.files.market.rules import RulesFile, TariffTable
+from feira.files.market.rules import FOR_READING, RulesFile, TariffTable
 from feira.files.toml import read_toml, toml_error
 from feira.pilot.files.roster import Roster
 from feira.pilot.files.stored import read_stored
@@ -141,9 +141,10 @@ class OperatorFile(RulesFile):
             if change.since in tables or not 2000 <= change.since.year <= 2200:
                 cause = f"a change of tariff cannot start on {change.since}"
                 raise toml_error(path, (*place, "since"), cause, "Check the year, and give each its own day.")
-            keys |= {
-                name: None if value == "" else value for name, value in (change.model_extra or {}).items()
-            }
+            changed = change.model_extra or {}
+            if changed.get("prices") == "":  # Its options and formulas end with the file.
+                keys |= dict.fromkeys(FOR_READING)
+            keys |= {name: None if value == "" else value for name, value in changed.items()}
             try:
                 tables[change.since] = TariffTable.model_validate(keys)
             except ValidationError as error:
@@ -253,7 +254,7 @@ slot_minutes = {file.slot_minutes}
 buy = {file.tariff.buy!r}  # What the utility charges for a kWh,
 sell = {file.tariff.sell!r}  # and what it pays for one.
 local_fee = 0.0  # The network's charge on a kWh bought from a neighbour.
-# prices = "prices.csv"  # timestamp,buy,sell: a dynamic tariff
+# prices = "prices.csv"  # A dynamic tariff, as downloaded, or as timestamp,buy,sell.
 
 # [[tariff.period]]
 # days = "weekdays"

@@ -55,6 +55,15 @@ def test_the_operator_hears_of_prices_that_look_mistaken(tmp_path):
     assert "--unit MWh" in SettingsReader(folder).read().warnings[0]
 
 
+def test_a_change_that_ends_a_price_file_ends_its_formulas(tmp_path):
+    folder = new_folder(tmp_path)
+    write_prices(folder, START, 2, lambda hour: 0.1)
+    edit(folder.settings, '# prices = "prices.csv"', 'prices = "prices.csv"\nbuy_formula = { times = 2 }')
+    edit(folder.settings, "# [[tariff_change]]", '[[tariff_change]]\nsince = 2030-01-01\nprices = ""')
+    (_, before), (_, after) = SettingsReader(folder).read().tariffs
+    assert (set(before.series.buy), after.series, after.buy) == ({0.2}, None, 0.3)
+
+
 def test_revisions_rise_although_the_clock_goes_back_or_the_file_is_lost(tmp_path, monkeypatch):
     folder, now = new_folder(tmp_path), time.time()
     first = next_revision(folder, 0)
