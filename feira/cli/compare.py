@@ -53,6 +53,7 @@ def command(
     communities = {}
     for file in files:
         community = load_community(file)
+        runs.query(community)
         usual = len(files) == 1 and not any(choices)
         name = file.stem if len({each.stem for each in files}) == len(files) else str(file)
         for label, variant in (
@@ -73,14 +74,15 @@ def command(
     if out:
         write_comparison(results, out, language=language)
     summaries = {label: result.summary for label, result in results.items()}
-    for warning in list(dict.fromkeys(text for s in summaries.values() for text in s["warnings"]))[
-        : runs.MOST_WARNINGS
-    ]:
+    queries = list(dict.fromkeys(query["text"] for s in summaries.values() for query in s["queries"]))
+    warnings = dict.fromkeys(text for s in summaries.values() for text in s["warnings"])
+    for warning in [text for text in warnings if text not in queries][: runs.MOST_WARNINGS]:
         warn(warning)
     if json:
         print_json(comparison_summary(results))
         return
     _show(summaries)
+    runs.remind(queries)
     if out:
         print(f"Report: {out / 'report.html'}")
 

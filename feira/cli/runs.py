@@ -44,6 +44,12 @@ def query(community: "Community") -> None:
     _warn_of_some([query["text"] for query in queries_about(community)])
 
 
+def remind(queries: list[str]) -> None:
+    """Under the figures, for a reader who missed the start of the run."""
+    if queries:
+        print("Check before you trust these figures:", *queries[:MOST_WARNINGS], sep="\n- ")
+
+
 def _warn_of_some(warnings: list[str]) -> None:
     for warning in warnings[:MOST_WARNINGS]:
         warn(warning)
@@ -75,8 +81,7 @@ def finish(result: "Result", out: Path, language: str, json: bool) -> None:
     title = f"Costs in {summary['currency']}, {summary['slots']:,} slots from {summary['start'][:10]}"
     print_table(["Member", "Alone", "With the market", "Saved"], rows, title=title)
     print(_verdict(summary))
-    if queries:
-        print("Check before you trust these figures:", *queries[:MOST_WARNINGS], sep="\n- ")
+    remind(queries)
     print(f"Report: {out / 'report.html'}")
 
 

@@ -68,3 +68,7 @@ def test_the_terminal_shows_them_before_the_run_and_under_its_result(tmp_path, r
         1,
         "bia",
     )
+    done = run_feira(
+        "compare", "out/community.toml", "--mechanism", "auction", "--no-yardsticks", cwd=tmp_path
+    )
+    assert (done.stderr.count(query["text"]), done.stdout.count(query["text"])) == (1, 1)
