@@ -39,9 +39,7 @@ MOST_WARNINGS = 10
 
 def query(community: "Community") -> None:
     """Before the run, so that a long one can be stopped."""
-    from feira.testbed.queries import queries_about
-
-    _warn_of_some([query["text"] for query in queries_about(community)])
+    _warn_of_some([query["text"] for query in community.queries()])
 
 
 def remind(queries: list[str]) -> None:

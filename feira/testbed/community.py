@@ -4,8 +4,11 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any, Protocol, Self
 
+import numpy as np
 from pydantic import ValidationError
 
+from feira.files.queries import HOUR, Home, queries_about
+from feira.testbed.generated import GeneratedProfile
 from node.trading.preferences import Preferences
 from protocol.charter import Rules, TradeLink
 from protocol.errors import InputError
@@ -55,6 +58,25 @@ class Community:
             )
         warnings = () if "tariff" in rules else self.tariff_warnings
         return replace(self, rules=_changed(self.rules, **rules), members=members, tariff_warnings=warnings)
+
+    def queries(self) -> list[dict[str, Any]]:
+        """Figures that no home has, and prices that no tariff has. Generated homes are not queried."""
+        homes = (
+            _last_year(member, member.profile)
+            for member in self.members
+            if member.profile and not isinstance(member.profile, GeneratedProfile)
+        )
+        return queries_about(self.rules, homes)
+
+
+def _last_year(member: Member, profile: Profile) -> Home:
+    """By the hour, and as scaled."""
+    hours = (profile.end - profile.start) // HOUR
+    count = min(hours, 366 * 24)
+    first = profile.start + (hours - count) * HOUR
+    load, pv = profile.series(first, HOUR, count) if count else (np.zeros(0), np.zeros(0))
+    starts, timed = first + HOUR * np.arange(count), profile.interval_seconds <= HOUR
+    return Home(member.id, starts, load * member.load_scale, pv * member.pv_scale, timed, member.unusual)
 
 
 def _changed(model: Model, **changes: Any) -> Any:

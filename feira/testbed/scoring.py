@@ -9,7 +9,6 @@ from coordinator.settlement.slot import Entry
 from feira.testbed.house import House
 from feira.testbed.journal import Journal
 from feira.testbed.period import Period
-from feira.testbed.queries import queries_about
 from feira.testbed.result import Result
 from feira.testbed.yardsticks import Yardsticks, private_cost
 from node.devices import KINDS
@@ -43,7 +42,7 @@ def score(
     summary |= {"rounds": {"mean": round(float(np.mean(rounds)), 2), "max": max(rounds)}, "seconds": 0.0}
     summary |= _costs(period, books, houses, yardsticks)
     summary |= _setting(period, rebalance) | _energy(slots, market) | _grid(period, market, mechanism)
-    summary["queries"] = queries_about(period.community)
+    summary["queries"] = period.community.queries()
     summary |= {
         "known_future": known_future,
         "dropped": dict(journal.dropped),

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import feira
-from feira.testbed.queries import WORDINGS, queries_about
+from feira.files.queries import WORDINGS
 from feira.testbed.report.page import render_comparison, render_report
 from feira.web.language import get_language
 from tests.parties import community_of, home
@@ -31,20 +31,20 @@ STREET = [home("ana", LOAD, SUN), home("bia", 2 * LOAD)]
     ],
 )
 def test_figures_that_no_home_has(member, kinds):
-    found = queries_about(community_of(*STREET, member))
+    found = community_of(*STREET, member).queries()
     assert [(query["member"], query["kind"]) for query in found] == [("x", kind) for kind in kinds]
 
 
 def test_a_street_misread_alike_is_queried_too():
     street = community_of(home("a", LOAD / 1000), home("b", LOAD / 900))
-    assert [query["kind"] for query in queries_about(street)] == ["little", "little"]
+    assert [query["kind"] for query in street.queries()] == ["little", "little"]
 
 
 def test_measured_homes_are_not_queried(shared):
     for name, zone in (("ausgrid-2012", "Australia/Sydney"), ("citylearn-2022", "America/Los_Angeles")):
         files = sorted((shared / "data/homes" / name).glob("home-*.csv"))
         homes = [replace(home(f.stem), profile=feira.read_meter(f, default_timezone=zone)) for f in files]
-        assert homes and queries_about(community_of(*homes, timezone=zone)) == []
+        assert homes and community_of(*homes, timezone=zone).queries() == []
 
 
 def test_queries_open_the_warnings_and_both_reports():
