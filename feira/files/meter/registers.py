@@ -109,7 +109,7 @@ def _selected(table: Table, columns: list[int], times: Times, inquiry: Inquiry) 
 
 def split_by(groups: Registers, table: Table, column: int, inquiry: Inquiry) -> Registers:
     labels: dict[str, int] = {}
-    codes = np.array([labels.setdefault(cell, len(labels)) for cell in table.cells(column).tolist()])
+    codes = np.fromiter((labels.setdefault(cell, len(labels)) for cell in table.cells(column)), np.int64)
     names = list(labels)
     if len(np.unique(codes[np.concatenate([*groups.values()])])) * len(groups) > MAX_LABELS**2:
         cause = f"{quoted(table.header[column])} has {len(names):,} different labels"
