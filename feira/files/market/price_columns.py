@@ -117,6 +117,8 @@ def choose(
     tracks: list[Track], options: PriceOptions, currency: str | None, inquiry: Inquiry
 ) -> tuple[Track | None, Track | None, list[Track]]:
     """The buy price and the sell price, of which the file has at least one; and its other numbers."""
+    if empty := [track for track in tracks if track.empty and _side(track)]:
+        inquiry.warn(f"Left out {listed(empty)}: no values.")
     tracks = [track for track in tracks if not track.empty]
     if not tracks:
         raise inquiry.error("no column holds prices", "Give a file with a price for each interval.")

@@ -306,3 +306,8 @@ def test_a_date_with_a_bare_hour(read, form):
 @pytest.mark.parametrize("title", ["Prezzo ore piene (€/MWh)", "Price (zone C) [EUR/MWh]"])
 def test_a_unit_in_brackets_beats_words_that_look_like_cents(read, title):
     assert read(hourly(f"time,{title}", 100, 120)).buy.values.tolist() == [0.1, 0.12]
+
+
+def test_an_empty_sell_column_does_not_give_way_in_silence(tariff):
+    series, warnings = tariff(hourly("time,buy,sell", "0.3,", "0.2,"), sell=0.1)
+    assert (series.sell, warnings) == ((0.1, 0.1), ["p.csv: Left out 'sell': no values."])
