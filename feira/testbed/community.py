@@ -7,7 +7,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from pydantic import ValidationError
 
-from feira.files.queries import HOUR, Home, queries_about
+from feira.files.market.queries import HOUR, Home, queries_about
 from feira.testbed.generated import GeneratedProfile
 from node.trading.preferences import Preferences
 from protocol.charter import Rules, TradeLink

@@ -103,7 +103,7 @@ def render_comparison(results: Mapping[str, "Result"], language: str = "en") -> 
 
 def _queries(summaries: Iterable[Mapping[str, Any]], lang: Language) -> dict[str, str]:
     """From each query's English text to that in the page's language."""
-    from feira.files.queries import WORDINGS
+    from feira.files.market.queries import WORDINGS
 
     def shown(value: object) -> object:
         return (

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import feira
-from feira.files.queries import WORDINGS
+from feira.files.market.queries import WORDINGS
 from feira.testbed.report.page import render_comparison, render_report
 from feira.web.language import get_language
 from tests.parties import community_of, home
