@@ -15,7 +15,9 @@ from coordinator.ledger.chronicle import JUMP
 from coordinator.ledger.records import Adjustment, Flag, Tenure
 from coordinator.ledger.slots import far_apart
 from coordinator.settlement.slot import Entry
+from protocol.amounts import MICRO
 from protocol.calendar import DAY
+from protocol.currency import far_from_usual
 
 MISSING, ESTIMATED, IMPLAUSIBLE = "missing", "estimated", "implausible"
 DISPUTED, ODD_PRICE = "node disagrees with the utility", "price out of line"
@@ -71,7 +73,9 @@ def coverage(
 
 
 def doubts(books: Books, timeline: Timeline, scope: Scope, covered: Mapping[str, Coverage]) -> list[Doubt]:
-    found = list(_runs(timeline, None, ODD_PRICE, _odd_prices(books, scope), counted=True))
+    found = list(
+        _runs(timeline, None, ODD_PRICE, _odd_prices(books, scope, timeline.opening.currency), counted=True)
+    )
     for member, one in covered.items():
         for kind, slots in one.slots.items():
             found += _runs(timeline, member, kind, slots, counted=True)
@@ -146,12 +150,19 @@ def _irregular(
             yield member, slot, DISPUTED
 
 
-def _odd_prices(books: Books, scope: Scope) -> list[int]:
-    """Slots whose tariff is far from the usual, over the period and the month before it."""
+def _odd_prices(books: Books, scope: Scope, currency: str) -> list[int]:
+    """Slots whose tariff is far from the usual, over the period and the month before it.
+
+    If most of that time has a price that the currency rules out, it is no measure for the rest.
+    """
     terms = books.terms(scope.start - 31 * DAY, scope.end, before=scope.before)
     if not terms:
         return []
     odd, usual_buy = set(), median_low(abs(one.buy) for one in terms.values())
+    if far_from_usual(usual_buy / MICRO, currency):
+        return [
+            s for s, one in terms.items() if s >= scope.start and far_from_usual(one.buy / MICRO, currency)
+        ]
     for name in ("buy", "sell", "fee"):
         prices = {slot: abs(getattr(one, name)) for slot, one in terms.items()}
         usual = median_low(prices.values())

@@ -14,6 +14,7 @@ from coordinator.settlement.terms import Terms
 from protocol.amounts import to_micro
 from protocol.calendar import DAY, Calendar
 from protocol.charter import Charter
+from protocol.currency import far_from_usual
 from protocol.tariff import PriceSeries, SlotPrices, Tariff
 
 JUMP = 8  # A slipped decimal point gives 10, and a little less if the price has also changed.
@@ -31,6 +32,7 @@ class Chronicle:
     def __init__(self, books: Books) -> None:
         opening = books.opening()
         self._books, self._calendar = books, Calendar(opening.timezone, opening.slot_minutes)
+        self._currency = opening.currency
         self._tariffs: list[DatedTariff] = []
         self._rules: list[DatedRules] = []
         self._read = -1
@@ -122,7 +124,10 @@ class Chronicle:
             levels["sell"] = old[1], new[1]
         for name, (was, becomes) in levels.items():
             jumps = 0 < JUMP * min(was, becomes) <= max(was, becomes)
-            if jumps or (name == "local_fee" and was < becomes > new[0] > 0):
+            mends = (far_from_usual(was, self._currency) or 0) > 1 and not far_from_usual(
+                becomes, self._currency
+            )
+            if (jumps and not mends) or (name == "local_fee" and was < becomes > new[0] > 0):
                 when = self._calendar.local(dated.since)
                 return f"from {when:%Y-%m-%d %H:%M}, {name} goes from {was:.4g} to {becomes:.4g}"
         return None

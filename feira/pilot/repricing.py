@@ -7,11 +7,14 @@ from coordinator.billing import BillingPeriod
 from coordinator.billing.timeline import Timeline
 from coordinator.ledger import Books
 from coordinator.ledger.corrections import Progress, Repricing, remeter, reprice, tariffs_between
+from coordinator.ledger.records import DatedTariff
 from coordinator.notes import Notes
 from feira.pilot.charters import SettingsReader
 from feira.pilot.files.ledger import open_to_append
 from feira.pilot.files.operator import CommunityFolder
 from feira.pilot.files.roster import market_clock
+from protocol.amounts import MICRO
+from protocol.currency import far_from_usual
 from protocol.errors import InputError
 
 
@@ -61,9 +64,30 @@ def reprice_days(
                     file=folder.settings,
                     remedy="Add those prices, or choose other days.",
                 )
+            _check_is_no_typo(books, dated, folder)
         outcome = reprice(books, tariffs, progress)
         if folder.notes.exists():
             with closing(Notes(timeline.opening.community, folder.notes)) as notes:
                 for dated in outcome.recorded:
                     notes.keep_dated(dated)
     return outcome, timeline.opening.currency
+
+
+def _check_is_no_typo(books: Books, dated: DatedTariff, folder: CommunityFolder) -> None:
+    """The typo may still stand in the settings, and must not spread to days that were right."""
+    with books.snapshot():
+        currency, held = (
+            books.opening().currency,
+            books.terms(dated.since, dated.until or dated.since).values(),
+        )
+    buy = dated.tariff.buy
+    if (
+        buy
+        and far_from_usual(buy, currency)
+        and any(not far_from_usual(t.buy / MICRO, currency) for t in held)
+    ):
+        raise InputError(
+            f"buy is {buy:g} a kWh, far from what is usual in {currency} and from what those days have",
+            file=folder.settings,
+            remedy="Put the tariff right there first.",
+        )

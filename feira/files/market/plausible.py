@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feira.files.tabular.units import USUAL_PRICE
+from protocol.currency import TOO_HIGH, TOO_LOW, USUAL_PRICE, far_from_usual
 from protocol.tariff import Tariff
 
-# A wrong unit is a factor of 100 or 1,000. Real prices stay within these, by their usual size.
-TOO_HIGH, TOO_LOW, APART = 10, 1 / 200, 30
+APART = 30  # Times the buy price, or that part of it.
 
 _UNIT = " Check that it is per kWh, and not in cents or per MWh."
 _FILE_UNIT = " Check the file's unit: --unit, or unit in price_options."
@@ -39,12 +38,6 @@ class Query(NamedTuple):
 def price_warnings(tariff: Tariff, currency: str) -> list[str]:
     """A sentence for each price that is far out of line with the currency, or with the rest of the tariff."""
     return [query.text(WORDINGS) for query in price_queries(tariff, currency)]
-
-
-def far_from_usual(price: float, currency: str) -> float | None:
-    """How many times the usual price this is, if that is beyond belief. An unknown currency has none."""
-    times = abs(price) / USUAL_PRICE.get(currency.upper(), np.nan)
-    return times if times > TOO_HIGH or 0 < times < TOO_LOW else None
 
 
 def price_queries(tariff: Tariff, currency: str) -> list[Query]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from feira.files.market.plausible import far_from_usual
 from feira.files.market.price_columns import choose, is_own, read_series, stated_unit
 from feira.files.market.price_layouts import with_dates_in_rows
 from feira.files.market.price_options import PriceOptions
@@ -22,6 +21,7 @@ from feira.files.tabular.sources import read_grids, within_memory
 from feira.files.tabular.units import POWER, UNITS, Unit, unit_in
 from feira.files.text import counted, quoted
 from feira.files.zones import Seconds, find_zone, iso_time, offsets
+from protocol.currency import far_from_usual
 from protocol.model import MAX_PRICE, Vector
 
 NO_OPTIONS = PriceOptions()

@@ -8,8 +8,8 @@ from feira.files.market.plausible import price_warnings
 from feira.files.market.price_options import Formula
 from feira.files.market.prices import PriceFile
 from feira.files.meter.options import settle_with
-from feira.files.tabular.units import USUAL_PRICE
 from feira.files.text import counted, fold, quoted
+from protocol.currency import USUAL_PRICE
 from protocol.errors import InputError
 from protocol.model import MAX_PRICE
 from protocol.tariff import PriceSeries, Tariff

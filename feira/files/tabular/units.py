@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from feira.files.text import plain
+from protocol.currency import USUAL_PRICE
 
 # In kWh, or in kW.
 UNITS = {
@@ -14,20 +15,6 @@ UNITS = {
 }
 POWER = {unit for unit in UNITS if unit.endswith("W")}
 
-# About what a home pays for a kWh. Only the order of magnitude counts.
-USUAL_PRICE = {
-    code: price
-    for price, codes in {
-        0.25: "EUR USD GBP CHF AUD NZD CAD SGD BGN BAM",
-        1.0: "BRL PLN RON ILS PEN CNY MYR AED",
-        2.0: "DKK NOK SEK MXN ZAR HKD TRY",
-        7.0: "CZK INR THB TWD UAH PHP UYU",
-        30.0: "JPY HUF ISK RSD KES PKR",
-        150.0: "CLP KRW ARS NGN CRC",
-        1200.0: "COP IDR VND PYG",
-    }.items()
-    for code in codes.split()
-}
 
 _SIGNS = {"€": "EUR", "£": "GBP", "r$": "BRL", "zl": "PLN", "zł": "PLN", "euro": "EUR", "euros": "EUR"}
 _CENTS = r"(?:euro?|€|\$)? ?(?:c|cts?|cents?|centavos?|centimos?|centimes?|centesimi|¢)(?: ?(?:€|eur))?"

@@ -198,3 +198,20 @@ def test_a_price_made_on_a_withdrawn_reading_is_doubted_and_can_be_made_anew(mon
     assert [feira(*reprice, "--local-price")["repriced"] for _ in range(2)] == [1, 0]
     assert column(feira("bill", "ledger.db"), "total") == {"ana": 0.2, "bia": 0, "pv": -0.4}
     assert feira("ledger", "verify", "ledger.db")["ok"]
+
+
+def test_a_typo_that_still_stands_is_not_spread_by_repricing(month, feira):
+    month.run(1, ALL)
+    month.edit("buy = 0.3", "buy = 30")
+    month.run(1, ALL)
+    feira("ledger", "reprice", "ledger.db", "--start", "2026-03-02", "--end", "2026-03-03", fails="buy is 30")
+
+
+def test_a_typo_from_the_first_day_is_doubted_and_its_mending_is_not(month, feira, caplog):
+    month.edit("buy = 0.3", "buy = 30")
+    month.run(2, ALL)
+    month.edit("buy = 30", "buy = 0.3")
+    month.run(1, ALL)
+    assert "mistyped" not in caplog.text
+    (doubt,) = feira("bill", "ledger.db")["doubts"]
+    assert (doubt["kind"], doubt["first"], doubt["last"]) == ("price out of line", "2026-03-02", "2026-03-03")
