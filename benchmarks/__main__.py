@@ -28,7 +28,13 @@ USUAL = {
     "allocation": [],
 }
 # Minutes each, so only when asked for.
-LONG = {"year": [], "equilibrium": [], "node_memory": [], "meter_files": ["--largest"]}
+LONG = {
+    "year": [],
+    "equilibrium": [],
+    "legacy": [],
+    "node_memory": [],
+    "meter_files": ["--largest"],
+}
 
 
 def hardware() -> str:

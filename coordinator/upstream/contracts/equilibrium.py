@@ -49,7 +49,8 @@ class Equilibrium:
     warnings: list[str] = field(default_factory=list)
 
 
-def find_equilibrium(market: Market) -> Equilibrium:
+def find_equilibrium(market: Market, proposed: tuple[float, dict[str, float]] | None = None) -> Equilibrium:
+    """`proposed` is a price and contracts to put to the proof, in a market with no distributor."""
     clearing = Clearing(market)
     price_interval = clearing.price_range()
     tariff_interval = clearing.tariff_range() if market.distributor else None
@@ -60,6 +61,9 @@ def find_equilibrium(market: Market) -> Equilibrium:
     price = clearing.settle_price()
     tariffs, period_ranges = clearing.settle_tariffs() if tariff_interval else (0 * market.hours, None)
     decisions = clearing.settle_quantities()
+    if proposed:
+        price = proposed[0]
+        decisions = {n: np.array([mw - clearing.positions[n].contract_base]) for n, mw in proposed[1].items()}
     contracted = {name: clearing.positions[name].contracted(x) for name, x in decisions.items()}
     peak_mw = sum(float(np.abs(agent.power_mw).max()) for agent in market.agents)
     reach_mw = 2 * max(peak_mw, market.size_mw, *contracted.values())

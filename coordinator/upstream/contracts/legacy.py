@@ -5,21 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from coordinator.upstream.contracts.clearing import Clearing
 from coordinator.upstream.contracts.equilibrium import AgentOutcome, Equilibrium, find_equilibrium
 from coordinator.upstream.contracts.legacy_round import Round, free_group
 from coordinator.upstream.contracts.market import Agent, Market
 from coordinator.upstream.contracts.migration import (
+    INDIFFERENT,
     Migration,
     find_migration,
     is_full,
+    is_settled,
     largest_saving,
     unused_savings,
 )
 from coordinator.upstream.contracts.positions import position_of
+from coordinator.upstream.contracts.programme import Interval, is_point
 from coordinator.upstream.contracts.regimes import Group, Legacy, stranded_cost
-
-INDIFFERENT = 2e-4
-"""The iteration's last step can leave a saving of this share of the price unused."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,10 +55,10 @@ class LegacyEquilibrium(Equilibrium):
 def find_legacy_equilibrium(market: Market, legacy: Legacy, regime: int) -> LegacyEquilibrium:
     migration = find_migration(market, legacy, regime)
     at = migration.final
-    traded = find_equilibrium(at.frozen) if at.given_price is None else _at_given_price(at)
+    traded = _traded(at)
     agents = {agent.name: _outcome(agent, at, traded) for agent in market.agents}
     gains = [one.deviation_gain for one in agents.values() if one.deviation_gain is not None]
-    settled = largest_saving(at) <= INDIFFERENT * max(abs(at.price), abs(market.mean_spot))
+    settled = is_settled(at)
     tariff = _tariff(at)
 
     def premium(group: Group, price: float | None) -> float | None:
@@ -91,6 +92,35 @@ def find_legacy_equilibrium(market: Market, legacy: Legacy, regime: int) -> Lega
         other_free_premium=premium("other_free", at.price),
         history=[_iteration(count, *one) for count, one in enumerate(migration.rounds, 1)],
     )
+
+
+def _traded(at: Round) -> Equilibrium:
+    if at.given_price is not None:
+        return _at_given_price(at)
+    if not at.sides:
+        return find_equilibrium(at.frozen)
+    # The market clears at whatever lies between the sides of its jump.
+    found, sides = find_equilibrium(at.frozen, at.cleared), [side.cleared for side, _ in at.sides]
+    agents = {
+        name: replace(one, contracted_interval=_span(one.contracted_interval, [mw[name] for _, mw in sides]))
+        for name, one in found.agents.items()
+    }
+    lowest = Clearing(at.frozen).price_range()
+    return replace(
+        found,
+        agents=agents,
+        price_interval=_span(lowest, [price for price, _ in sides]),
+        volume_interval=_span(found.volume_interval, [sum(mw.values()) / 2 for _, mw in sides]),
+        quantities_unique=all(is_point(one.contracted_interval) for one in agents.values()),
+    )
+
+
+def _span(interval: Interval, values: list[float]) -> Interval:
+    """Widened to hold the values, unless they differ only as neighbours on a grid do."""
+    low, high = interval
+    if max(values) - min(values) <= 1e-4 * max(1.0, *map(abs, values)):
+        return interval
+    return None if low is None else min(low, *values), None if high is None else max(high, *values)
 
 
 def _at_given_price(at: Round) -> Equilibrium:
@@ -162,7 +192,7 @@ def _warnings(migration: Migration, settled: bool) -> list[str]:
         gap = largest_saving(at)
         saves = f"still save {gap:,.2f} per MWh" if math.isfinite(gap) else "gain"
         warnings.append(
-            "Not an equilibrium: migration stopped where a price jumps, "
+            "Not an equilibrium: migration stopped where the tariff or a charge jumps, "
             f"and a consumer would {saves} by moving."
         )
     if _tariff(at) is None:

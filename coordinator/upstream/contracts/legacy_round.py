@@ -21,6 +21,8 @@ class Round:
     given_price: float | None
     free_shares: dict[str, float]
     """For every consumer, the part of its load that is in the free market."""
+    sides: tuple[tuple["Round", float], ...] = ()
+    """At a jump of the market: the rounds just around it, whose prices and contracts mix by these weights."""
 
     @cached_property
     def consumers(self) -> list[Agent]:
@@ -81,6 +83,11 @@ class Round:
         """The contract price and each trader's new contracts."""
         if self.given_price is not None:
             return self.given_price, self._contracts_for_load()
+        if self.sides:
+            return sum(weight * side.price for side, weight in self.sides), {
+                name: sum(weight * side.cleared[1][name] for side, weight in self.sides)
+                for name in self.sides[0][0].cleared[1]
+            }
         clearing = Clearing(self.frozen)
         decisions = clearing.settle_quantities()
         return clearing.settle_price(), {n: clearing.positions[n].contracted(x) for n, x in decisions.items()}

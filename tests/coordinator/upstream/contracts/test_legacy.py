@@ -6,8 +6,9 @@ from pytest import approx
 
 from coordinator.upstream.contracts.legacy import find_legacy_equilibrium
 from coordinator.upstream.contracts.market import Agent, Market
-from coordinator.upstream.contracts.migration import find_migration
+from coordinator.upstream.contracts.migration import GRIDS, find_migration
 from coordinator.upstream.contracts.regimes import REGIMES, Legacy, Tranche
+from coordinator.upstream.contracts.simplicial import mixture_at_rest
 from tests.coordinator.upstream.contracts.markets import random_legacy, random_market
 
 
@@ -104,3 +105,32 @@ def test_a_distributor_left_without_load_has_no_tariff():
     found = find_legacy_equilibrium(flat_market(captive=0, eligible=60), LEGACY, 4)
     assert (found.tariff, found.regulated_premium, found.migration_mw) == (None, None, approx(60))
     assert "26,280,000 is not passed on" in found.warnings[0]
+
+
+# Stepping alone fails on these: it drifts (8, 71), stops at a jump of the price (43, 56, 176), or stops
+# where the price jumps with the first sliver of a load (758, 1120).
+@pytest.mark.parametrize("seed", [8, 71, 43, 56, 176, 758, 1120])
+def test_the_search_finds_the_equilibrium_that_the_steps_miss(seed):
+    market = random_market(seed, distributor=True)
+    legacy = replace(random_legacy(seed, market), max_iterations=100)
+    found = find_legacy_equilibrium(market, legacy, seed % 9 + 1)
+    assert found.converged and found.verified
+    assert found.history[-1].step in [1 / cells for cells in GRIDS]
+    low, high = found.price_interval
+    assert low - 1e-6 <= found.contract_price <= (high or np.inf) + 1e-6
+
+
+def test_a_search_cut_short_says_so():
+    market = random_market(43, distributor=True)
+    found = find_legacy_equilibrium(market, replace(random_legacy(43, market), max_iterations=40), 8)
+    assert (found.converged, found.verified, len(found.history)) == (False, False, 40)
+
+
+def test_the_simplicial_search_mixes_the_sides_of_a_jump_and_respects_the_ends():
+    def gains(point):
+        return np.array([0.3 if point[0] < 0.6 else -0.1, 0.2, point[0] - 0.9, 0.25 - point[3]])
+
+    mixture = mixture_at_rest(gains, np.array([0, 0, 1, 0.9]), 8, 1000)
+    mean = sum(weight * np.array(point) for point, weight in mixture.items())
+    assert mean == approx([0.25 * 4 / 8 + 0.75 * 5 / 8, 1, 0, 0.25], abs=1e-6)
+    assert mixture_at_rest(gains, np.array([0, 0, 1, 0.9]), 8, 3) is None

@@ -67,6 +67,19 @@ def test_the_nine_regimes(shared, tmp_path, free_may_return):
                 assert ours[key] == approx(value, abs=tolerances["mw" if key.endswith("_mw") else "price"])
 
 
+def test_migration_that_stops_at_a_jump_takes_the_price_that_leaves_the_migrant_indifferent():
+    found = solve_equilibrium(Path(__file__).parent / "legacy/jump/case.toml").equilibrium
+    assert found.verified and found.converged and len(found.history) <= 100
+    # With 10 MW gone, the tariff is (60 * 170 - 10 * 150) / 50. Hydro would sell from 200.
+    assert (found.contract_price, found.tariff, found.migration_mw) == approx((174, 174, 10), abs=1e-4)
+    assert found.price_interval == approx((150, 200))
+
+
+def test_consumers_who_nearly_agree_do_not_drift():
+    found = solve_equilibrium(Path(__file__).parent / "legacy/drift/case.toml").equilibrium
+    assert found.verified and found.converged and len(found.history) <= 100
+
+
 def test_the_legacy_example_writes_its_tables(tmp_path):
     study = solve_equilibrium(EXAMPLES / "equilibrium/legacy.toml", regimes=[2, 9])
     assert all(one.converged and one.verified for one in study.regimes)
