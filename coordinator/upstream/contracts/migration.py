@@ -81,7 +81,7 @@ def _search(start: Round) -> Iterator[tuple[Round, float]]:
         return replace(start, free_shares=_moved(start, moves))
 
     def gains(wished: Point) -> Floats:
-        return np.clip(np.array(list(round_at(wished).savings.values())) / unit, -1, 1)
+        return np.array([max(-1.0, min(1.0, saving / unit)) for saving in round_at(wished).savings.values()])
 
     for cells in GRIDS:
         mixture = mixture_at_rest(gains, wishes, cells, most_pivots=200 * (len(names) + 1) ** 2)

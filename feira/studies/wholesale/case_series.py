@@ -11,6 +11,7 @@ from coordinator.upstream.synthetic import MONTH_HOURS, Generated
 from feira.files.text import fold, quoted
 from feira.files.toml import toml_error
 from feira.files.toml_lines import Location
+from feira.studies.wholesale.newave import Quantity
 from feira.studies.wholesale.scenarios import (
     Series,
     read_demand,
@@ -48,23 +49,33 @@ class CaseSeries:
         self._series: dict[Location, Series] = {}
         self._flat: dict[Location, float] = {}
         self._to_generate: dict[Location, tuple[str, bool]] = {}
-        self._read: dict[tuple[str, bool], Series] = {}
+        self._read: dict[tuple[str, object], Series] = {}
         self.warnings: list[str] = []
 
     @property
     def generated(self) -> bool:
         return bool(self._to_generate)
 
-    def add_newave(self, place: Location, source: str | float, year: int | None) -> bool:
-        """Whether the source was a NEWAVE listing."""
-        if not isinstance(source, str) or source.startswith(GENERATED):
-            return False
-        if series := read_newave(self._file(place, source)[0], year):
-            self._series[place] = series
-        return series is not None
+    def is_listing(self, place: Location) -> bool:
+        return place in self._series and self._series[place].first_month is not None
 
-    def add_scenarios(self, place: Location, source: str | float, low: float, high: float) -> None:
-        self._add(place, source, True, lambda path, sheet: read_scenarios(path, sheet, low, high))
+    def add_scenarios(
+        self,
+        place: Location,
+        source: str | float,
+        low: float,
+        high: float,
+        *,
+        listing: Quantity | None = None,
+        year: int | None = None,
+    ) -> None:
+        """`listing` is what a NEWAVE listing in this place must hold. Add the spot prices first."""
+        prices = self._series["spot",] if self.is_listing(("spot",)) else None
+
+        def read(path: Path, sheet: str | None) -> Series:
+            return read_newave(path, listing, year, prices) or read_scenarios(path, sheet, low, high)
+
+        self._add(place, source, True, read)
 
     def add_demand(self, place: Location, source: str | float) -> None:
         self._add(place, source, False, lambda path, sheet: read_demand(path, sheet, MAX_MW))
@@ -125,10 +136,11 @@ class CaseSeries:
         elif source.startswith(GENERATED):
             self._to_generate[place] = source.removeprefix(GENERATED), random
         else:
-            if (source, random) not in self._read:
-                self._read[source, random] = read(*self._file(place, source))
-                self.warnings += self._read[source, random].warnings
-            self._series[place] = self._read[source, random]
+            key = source, place[-1]  # Many agents may share one file, for one purpose.
+            if key not in self._read:
+                self._read[key] = read(*self._file(place, source))
+                self.warnings += self._read[key].warnings
+            self._series[place] = self._read[key]
 
     def _file(self, place: Location, source: str) -> tuple[Path, str | None]:
         """A workbook's sheet follows its name, as in scenarios.xlsx#hydro."""
@@ -170,7 +182,7 @@ class CaseSeries:
         if before and series is first:
             self.warnings.append(
                 f"{_name(first)}: the study starts in {first.periods[0]}. "
-                f"The zeros before it are not prices, so the case covers the {count} months from then."
+                f"The zeros before it are not data, so the case covers the {count} months from then."
             )
         kept: Sequence[int] = range(len(series.periods))
         if before and len(kept) == count + before:

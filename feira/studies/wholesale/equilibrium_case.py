@@ -85,16 +85,17 @@ def read_equilibrium_case(
     swept = _swept(path, case, sweep)
 
     series = CaseSeries(path, locate)
-    listed = series.add_newave(("spot",), case.spot, case.spot_year)
-    if not listed:
-        if case.spot_year is not None:
-            raise toml_error(path, ("spot_year",), "spot_year is for NEWAVE listings", "Remove it.")
-        series.add_scenarios(("spot",), case.spot, -MAX_PRICE, MAX_PRICE)
+    year = case.spot_year
+    series.add_scenarios(("spot",), case.spot, -MAX_PRICE, MAX_PRICE, listing="marginal costs", year=year)
+    listed, outputs = series.is_listing(("spot",)), []
     for index, agent in enumerate(case.agents):
         if agent.generation is not None:
-            series.add_scenarios(("agent", index, "generation"), agent.generation, 0, MAX_MW)
+            outputs.append(("agent", index, "generation"))
+            series.add_scenarios(outputs[-1], agent.generation, 0, MAX_MW, listing="generation", year=year)
         if agent.demand is not None:
             series.add_demand(("agent", index, "demand"), agent.demand)
+    if year is not None and not listed and not any(map(series.is_listing, outputs)):
+        raise toml_error(path, ("spot_year",), "spot_year is for NEWAVE listings", "Remove it.")
     case.line_up(series, monthly, len(case.agents))
     if (1 + case.discount_rate) ** len(series.hours) > 1e4:
         cause = f"a discount_rate of {case.discount_rate:g} leaves the last periods no weight"

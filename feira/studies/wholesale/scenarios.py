@@ -12,7 +12,7 @@ from feira.files.tabular.numbers import is_number
 from feira.files.tabular.sources import read_content
 from feira.files.tabular.tables import Table, read_table
 from feira.files.text import fold, quoted
-from feira.studies.wholesale.newave import is_listing, parse_listing
+from feira.studies.wholesale.newave import Quantity, is_listing, parse_listing
 from protocol.errors import InputError
 from protocol.model import Vector
 
@@ -39,7 +39,8 @@ class Series:
     hours: Vector | None = None
     probabilities: Vector | None = None
     first_month: int | None = None
-    """Of a NEWAVE listing."""
+    study: str = ""
+    """These two are a NEWAVE listing's."""
     warnings: list[str] = field(default_factory=list)
 
 
@@ -70,24 +71,50 @@ def read_scenarios(path: Path, sheet: str | None, low: float, high: float) -> Se
     )
 
 
-def read_newave(path: Path, year: int | None) -> Series | None:
-    """None if the file is no NEWAVE listing."""
+def read_newave(
+    path: Path, quantity: Quantity | None, year: int | None = None, prices: Series | None = None
+) -> Series | None:
+    """None if the file is no NEWAVE listing. Given the listing of `prices`, it covers the same months."""
     text = read_content(path)
     if not isinstance(text, str) or not is_listing(text):
         return None
-    listing = parse_listing(text, path)
-    kept = [at for at, month in enumerate(listing.months) if year in (None, month[0])]
+    if quantity is None:
+        remedy = "Give a table of shares of installed capacity, with a row for each series."
+        raise InputError(
+            "this is a NEWAVE listing, which only an equilibrium reads", file=path, remedy=remedy
+        )
+    listing = parse_listing(text, path, quantity)
+    periods = [f"{year}-{month:02}" for year, month in listing.months]
+    own = range(listing.before, len(periods))
+    kept = [at for at in own if year in (None, listing.months[at][0])]
+    span, warnings = f"the listing runs from {periods[0][:4]} to {periods[-1][:4]}", []
+    if prices:
+        remedy, other = "Give the listings of one run of NEWAVE.", Path(prices.source).name
+        kept = [at for at in own if periods[at] in prices.periods]
+        if missing := sorted(set(prices.periods) - {periods[at] for at in kept}):
+            raise InputError(f"this listing lacks {missing[0]}, which {other} has", file=path, remedy=remedy)
+        if sorted(listing.series) != sorted(prices.scenarios or []):
+            cause = f"its {len(listing.series):,} series are not the {len(prices.values):,} of {other}"
+            raise InputError(cause, file=path, remedy=remedy)
+        if listing.study != prices.study:
+            warnings.append(
+                f"{path.name} and {other} have different titles. Series match only within one run."
+            )
     if not kept:
-        first, last = listing.months[0][0], listing.months[-1][0]
-        raise InputError(f"the listing runs from {first} to {last}", file=path, remedy="Mend spot_year.")
-    months = [listing.months[at] for at in kept]
+        raise InputError(span, file=path, remedy="Mend spot_year.")
+    if quantity == "generation" and listing.values.min() < 0:
+        raise InputError(
+            "this listing has negative generation", file=path, remedy="Check that it is the right one."
+        )
     return Series(
         source=str(path),
-        values=listing.costs[:, kept],
-        periods=[f"{year}-{month:02}" for year, month in months],
+        values=listing.values[:, kept],
+        periods=[periods[at] for at in kept],
         scenarios=listing.series,
-        hours=np.array([24.0 * calendar.monthrange(*month)[1] for month in months]),
-        first_month=months[0][1],
+        hours=np.array([24.0 * calendar.monthrange(*listing.months[at])[1] for at in kept]),
+        first_month=listing.months[kept[0]][1],
+        study=listing.study,
+        warnings=warnings,
     )
 
 

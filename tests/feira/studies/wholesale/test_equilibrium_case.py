@@ -210,6 +210,73 @@ def test_a_damaged_listing_is_refused(read_listing, text, message):
         read_listing(text)
 
 
+def generation_listing(years, *, total=True, order=(1, 2)):
+    """Each series' MW is split over three load blocks, in the widths of ghtotm001.out."""
+    text = "  PMO\n     GERACAO HIDRAULICA TOTAL  (MWmes)                     SUBMERCADO:SUL\n"
+    for year, (rows, covered) in years.items():
+        text += f"\n     ANO: {year}\n        PAT" + "".join(f"{m:9}" for m in range(1, 13)) + "     MEDIA \n"
+        for series in order:
+            row = [*rows[series - 1], sum(rows[series - 1]) / covered]
+            for block, part in [(1, 0.2), (2, 0.3), (3, 0.5), *[("TOTAL", 1)] * total]:
+                text += f"{series if block == 1 else '':>6}{block:>5}"
+                text += "".join(f"{part * mw:9.1f}" for mw in row) + "\n"
+        text += " MEDIA     " + "      1.0" * 13 + "\n DPADRAO   " + "      1.0" * 12 + "\n\n"
+    return text
+
+
+WATER = {2023: ([[0] * 9 + [90, 70, 10], [0] * 9 + [90, 80, 60]], 3), 2024: ([[50] * 12, [40] * 12], 12)}
+HYDRO = generation_listing(WATER)
+
+
+@pytest.mark.parametrize(
+    "text", [HYDRO, generation_listing(WATER, total=False), generation_listing(WATER, order=(2, 1))]
+)
+def test_listed_generation_is_short_in_the_series_where_prices_are_high(read_listing, tmp_path, text):
+    (tmp_path / "gh.out").write_text(text)
+    case = read_listing(WET_START, generation='"gh.out"')
+    hydro = case.market.agents[0].power_mw / 2  # The case scales it.
+    assert hydro[:, :4].tolist() == [[90, 70, 10, 50], [90, 80, 60, 40]]
+    assert case.market.spot[:, 2].tolist() == [559.75, 200]
+    assert not any("gh.out" in warning for warning in case.about.warnings)
+    later = read_listing(WET_START, "spot_year = 2024\n", '"gh.out"').market.agents[0].power_mw / 2
+    assert later.tolist() == WATER[2024][0]
+
+
+def test_inewave_reads_the_same_generation(read_listing, tmp_path):
+    from inewave.nwlistop import Ghtotm
+
+    (tmp_path / "gh.out").write_text(HYDRO)
+    theirs = Ghtotm.read(str(tmp_path / "gh.out")).valores.query("patamar == 'TOTAL'")
+    theirs = theirs.pivot(index="serie", columns="data", values="valor").loc[:, "2023-10":]
+    ours = read_listing(WET_START, generation='"gh.out"').market.agents[0].power_mw / 2
+    assert np.array_equal(ours, theirs.to_numpy())
+
+
+def test_listings_of_two_runs_get_a_warning(read_listing, tmp_path):
+    (tmp_path / "gh.out").write_text(HYDRO.replace("PMO", "PDE"))
+    assert "different titles" in read_listing(WET_START, generation='"gh.out"').about.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (WET_START, "not of generation"),
+        (HYDRO.replace("HIDRAULICA TOTAL", "HIDRAULICA MAXIMA"), "not of generation"),
+        (generation_listing({2024: WATER[2024]}), "lacks 2023-10, which cmarg.out has"),
+        (generation_listing(WATER, order=(1,)), "its 1 series are not the 2 of cmarg.out"),
+        (HYDRO.replace("     45.0", "     95.0", 1), "line 9: the load blocks do not add up"),
+        (HYDRO.replace("          2 ", "          3 ", 1), "line 6: series 1 has the load blocks 1, 3, 3"),
+        (HYDRO.replace("     18.0", " ********", 1), r"line 6: '\*+' is not an energy"),
+        (HYDRO.rpartition(" MEDIA     ")[0], "cut short"),
+    ],
+    ids=["costs", "limit", "other years", "other series", "total", "block", "overflow", "cut"],
+)
+def test_a_wrong_listing_of_generation_is_refused(read_listing, tmp_path, text, message):
+    (tmp_path / "gh.out").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_listing(WET_START, generation='"gh.out"')
+
+
 @pytest.mark.parametrize(
     ("name", "version", "start"),
     [("newave-cmarg001-med.out", "29.4.1", "2024-06"), ("newave-cmarg001-med-v28.out", "28", "2021-08")],
