@@ -13,6 +13,10 @@ from coordinator.upstream.expansion.loop import DESIGNS, Design, DesignOutcome, 
 from coordinator.upstream.parallel import Progress, run_all
 
 FORMAT_VERSION = 1
+FORESIGHT = (
+    "Reservoirs are run knowing the whole year's inflows, which no operator does. So the least cost is a "
+    "lower bound, and a real system would need more plants or suffer more deficit."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,7 +117,8 @@ class ExpansionStudy:
     def warnings(self) -> list[str]:
         own = [f"Design {name}: {text}" for name, one in self.designs.items() for text in one.warnings]
         swept = [f"At credit {at:g}: {text}" for at, one in self.sweep.items() for text in one.warnings]
-        return [*self.about.warnings, *own, *swept]
+        bound = [FORESIGHT] if any(one.perfect_foresight for one in self.designs.values()) else []
+        return [*self.about.warnings, *bound, *own, *swept]
 
     def as_dict(self) -> dict[str, Any]:
         """What `feira expand --json` prints."""

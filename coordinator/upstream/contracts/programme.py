@@ -30,6 +30,7 @@ Block = tuple[Any, Floats, Floats, Floats]
 """Rows, their needs, and the bounds on their multipliers."""
 
 SAMPLE_ABOVE = 4000
+RANK_UP_TO = 2000
 SOLVER_TOLERANCE = 1e-9
 TIE = 1e-8
 """Numbers closer than this count as equal when deciding what is free to move at the optimum."""
@@ -58,8 +59,8 @@ class Programme:
         """`rows` may cover only the decisions from `first` on."""
         return self._add(rows, need, 0.0, penalty, first)
 
-    def add_at_least(self, rows: Any, need: ArrayLike) -> slice:
-        return self._add(rows, need, 0.0, np.inf, 0)
+    def add_at_least(self, rows: Any, need: ArrayLike, *, first: int = 0) -> slice:
+        return self._add(rows, need, 0.0, np.inf, first)
 
     def add_balances(self, rows: Any, need: ArrayLike) -> slice:
         return self._add(rows, need, -np.inf, np.inf, 0)
@@ -151,7 +152,9 @@ class Face:
         self._included = self._lower == self._upper
         fixed = rows[self._included]
         self._highs = None
-        if fixed.shape[0] < len(moving) or np.linalg.matrix_rank(fixed.toarray(), TIE) < len(moving):
+        # Finding that there is only one answer saves solves, but the rank of a large matrix takes longer.
+        worth_ranking = len(moving) <= min(fixed.shape[0], RANK_UP_TO)
+        if not worth_ranking or np.linalg.matrix_rank(fixed.toarray(), TIE) < len(moving):
             box = np.maximum(room[0], -FAR), np.minimum(room[1], FAR)
             zero = np.zeros(fixed.shape[0])
             self._highs = _model(fixed, np.zeros(len(moving)), box, (zero, zero))

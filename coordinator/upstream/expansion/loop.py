@@ -7,11 +7,11 @@ import numpy as np
 
 from coordinator.upstream.contracts.clearing import Clearing
 from coordinator.upstream.contracts.equilibrium import Equilibrium, find_equilibrium
-from coordinator.upstream.contracts.legacy import find_legacy_equilibrium
+from coordinator.upstream.contracts.legacy import LegacyEquilibrium, find_legacy_equilibrium
 from coordinator.upstream.contracts.market import Agent, GuaranteeShortfall, Market
 from coordinator.upstream.contracts.migration import find_migration
 from coordinator.upstream.contracts.programme import Interval, rescale
-from coordinator.upstream.contracts.regimes import Legacy
+from coordinator.upstream.contracts.regimes import REGIMES, Legacy
 from coordinator.upstream.contracts.risk import Attitude, best_position
 from coordinator.upstream.expansion.plan import Plan, Plant, System, find_plan
 
@@ -71,12 +71,29 @@ class Pass:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Payments:
+    """All that consumers expect to pay in the year."""
+
+    energy: float
+    """Contracts old and new, their charges, and the rest of the load served at spot."""
+    capacity: float
+    firm_energy: float
+    total: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class DesignOutcome(Pass):
     design: Design
     converged: bool
     investment_cost: float
     operation_cost: float
     deficit_cost: float
+    deficit_risk: float
+    """The probability that some load goes unserved in the year."""
+    deficit_mwh: float
+    perfect_foresight: bool
+    """Whether reservoirs are run knowing the whole year, which understates cost and deficit."""
+    consumers_pay: Payments
     marginal_cost_interval: Interval
     firm_energy_price: float | None
     capacity_price_per_kw_year: float | None
@@ -122,6 +139,8 @@ def find_expansion(case: Expansion, design: Design) -> DesignOutcome:
     )
     stopped = [f"The premium loop did not converge; these are its last figures. {trouble}"] if trouble else []
     priced = required_mw is not None
+    firm_energy_price = None if design == "bundled" else float(max(missing.values()))
+    short = (plan.deficit_mw > 1e-7 * system.mean_load_mw).any(axis=1)
     return DesignOutcome(
         **vars(passes[-1]),
         design=design,
@@ -129,8 +148,12 @@ def find_expansion(case: Expansion, design: Design) -> DesignOutcome:
         investment_cost=plan.investment,
         operation_cost=plan.operation,
         deficit_cost=plan.deficit,
+        deficit_risk=float(system.probabilities @ short),
+        deficit_mwh=plan.deficit / system.deficit_cost,
+        perfect_foresight=any(p.reservoir and p.reservoir.capacity_mwh for p in system.plants),
+        consumers_pay=_payments(case, plan, market, contracts, firm_energy_price or 0.0),
         marginal_cost_interval=plan.marginal_cost_interval,
-        firm_energy_price=None if design == "bundled" else float(max(missing.values())),
+        firm_energy_price=firm_energy_price,
         capacity_price_per_kw_year=plan.capacity_price / KW if priced else None,
         capacity_price_interval=rescale(plan.capacity_price_interval, 1 / KW) if priced else None,
         firm_capacity_mw=sum(plant.credit * _installed_mw(plant, plan) for plant in system.plants),
@@ -138,6 +161,26 @@ def find_expansion(case: Expansion, design: Design) -> DesignOutcome:
         contracts=contracts,
         passes=passes,
         warnings=[*stopped, *contracts.warnings],
+    )
+
+
+def _payments(
+    case: Expansion, plan: Plan, market: Market, contracts: Equilibrium, firm_energy_price: float
+) -> Payments:
+    """Only new plants are paid for capacity and for firm energy."""
+    system, year = case.system, market.horizon
+    at_spot = float((system.weights * market.spot * (system.load_mw - plan.deficit_mw)).sum())
+    energy = (at_spot + contracts.premium * contracts.volume_mw) * year
+    if case.legacy and isinstance(contracts, LegacyEquilibrium):
+        regime = REGIMES[case.regime]
+        kept, _ = case.legacy.release(regime, case.legacy.mw - contracts.legacy_kept_mw)
+        energy += sum(tranche.mw * (tranche.price - market.mean_spot) for tranche in kept) * year
+        energy += contracts.stranded_cost if regime.payers else 0.0
+    new = [(plant, plan.built_mw[name]) for name, plant in system.candidates.items()]
+    capacity = plan.capacity_price * sum(plant.credit * mw for plant, mw in new)
+    firm_energy = firm_energy_price * year * sum(plant.guarantee * mw for plant, mw in new)
+    return Payments(
+        energy=energy, capacity=capacity, firm_energy=firm_energy, total=energy + capacity + firm_energy
     )
 
 

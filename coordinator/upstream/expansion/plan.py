@@ -1,11 +1,13 @@
 """Least-cost expansion and dispatch for one target year."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from coordinator.upstream.contracts.programme import TIE, Floats, Interval, Programme, rescale
+from coordinator.upstream.expansion.reservoir import Reservoir
 from protocol.errors import InputError
 
 
@@ -24,6 +26,8 @@ class Plant:
     fixed_cost: float | None = None
     """Per MW-year. A plant that has one is a candidate."""
     limit_mw: float = np.inf
+    reservoir: Reservoir | None = None
+    """Of a plant that is no candidate. Its output is then limited by its water as well."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,8 @@ class Plan:
     investment: float
     operation: float
     deficit: float
+    deficit_mw: Floats
+    """By scenario and period."""
 
 
 def find_plan(
@@ -81,19 +87,37 @@ def find_plan(
 
     Dispatch follows the merit order, so it needs no variables: each step up in cost is paid on whatever
     load the cheaper plants leave unserved. The duals of those shortfalls add up to the marginal cost.
+    Only a plant with a reservoir has more to decide: what it makes available, and its level, in each period.
     """
     candidates, year = list(system.candidates.values()), float(system.hours.sum())
     fixed = np.array([(plant.fixed_cost or 0) + premiums.get(plant.name, 0) for plant in candidates]) / year
     mw, money = system.mean_load_mw / 10, float(fixed.mean())
     limits = np.array([plant.limit_mw for plant in candidates])
-    programme = Programme(-fixed / money, np.zeros(len(limits)), limits / mw)
-
     weights, steps = system.weights.ravel(), []
+
+    # The decisions: the candidates' MW, then each reservoir's releases and levels.
+    stores = [(plant, plant.reservoir) for plant in system.plants if plant.reservoir]
+    lower, upper, span = [np.zeros(len(limits))], [limits / mw], float(system.hours.mean())
+    for plant, store in stores:
+        lowest, highest = store.room_mwh()
+        lower += [np.zeros(len(weights)), lowest.ravel() / (mw * span)]
+        upper += [plant.existing_mw * plant.availability.ravel() / mw, highest.ravel() / (mw * span)]
+    size = sum(map(len, lower))
+    gain = np.pad(-fixed / money, (0, size - len(fixed)))
+    programme = Programme(gain, np.concatenate(lower), np.concatenate(upper))
+    releases = [len(limits) + 2 * at * len(weights) for at in range(len(stores))]
+    each_period = sparse.eye_array(len(weights), format="csr")
+    for first, (_, store) in zip(releases, stores, strict=True):
+        water = sparse.hstack([-each_period, store.balance(system.hours / span)])
+        programme.add_at_least(water, -store.inflow_mw.ravel() / mw, first=first)
+
     for cost, following in zip(system.costs, system.costs[1:], strict=False):
-        cheap = [plant for plant in system.plants if plant.running_cost <= cost]
+        cheap = [plant for plant in system.plants if plant.running_cost <= cost and not plant.reservoir]
         need = (system.load_mw - sum(plant.existing_mw * plant.availability for plant in cheap)).ravel() / mw
         short = np.flatnonzero(need >= -TIE)
         rows = np.column_stack([p.availability.ravel()[short] * (p.running_cost <= cost) for p in candidates])
+        released = [each_period[short] * (plant.running_cost <= cost) for plant, _ in stores]
+        rows = sparse.hstack([sparse.csr_array(rows), *(part for one in released for part in (one, 0 * one))])
         penalty = weights[short] * (following - cost) / money
         steps.append((short, programme.add_shortfalls(rows, need[short], penalty)))
 
@@ -115,7 +139,7 @@ def find_plan(
         require("guarantee", {p.name: p.guarantee for p in system.plants}, guarantee_mw)
 
     optimum = programme.solve()
-    builds, duals, each = optimum.decisions, optimum.multipliers, np.eye(len(candidates))
+    builds, duals, each = optimum.decisions, optimum.multipliers, np.eye(len(candidates), size)
     capacity_dual, energy_dual = np.zeros((2, len(duals.point)))
     capacity_dual[capacity] = 1
     for _, place in steps:
@@ -128,13 +152,18 @@ def find_plan(
         builds.settle_middle(one)
     duals.settle_lowest(capacity_dual)
     duals.settle_lowest(energy_dual)
-    built = np.where(builds.point < TIE, 0, np.minimum(builds.point * mw, limits))
+    chosen = builds.point[: len(limits)]
+    built = np.where(chosen < TIE, 0, np.minimum(chosen * mw, limits))
     built_mw = dict(zip(system.candidates, built.tolist(), strict=True))
     marginal_cost = np.full(len(weights), system.costs[0], dtype=float)
     for short, place in steps:
         marginal_cost[short] += duals.point[place] * money / weights[short]
 
-    output, operation, deficit = _dispatch(system, built_mw)
+    released_mw = {
+        plant.name: builds.point[first : first + len(weights)].reshape(system.weights.shape) * mw
+        for first, (plant, _) in zip(releases, stores, strict=True)
+    }
+    output, operation, deficit_mw = _dispatch(_with_releases(system, built_mw, released_mw), built_mw)
     return Plan(
         built_mw=built_mw,
         built_intervals=dict(zip(system.candidates, built_intervals, strict=True)),
@@ -145,12 +174,32 @@ def find_plan(
         capacity_price_interval=capacity_interval,
         investment=sum((plant.fixed_cost or 0) * built_mw[plant.name] for plant in candidates),
         operation=operation * year,
-        deficit=deficit * year,
+        deficit=system.deficit_cost * float((system.weights * deficit_mw).sum()) * year,
+        deficit_mw=deficit_mw,
     )
 
 
-def _dispatch(system: System, built_mw: dict[str, float]) -> tuple[dict[str, Floats], float, float]:
-    """Outputs, and the expected hourly costs of operation and deficit. Equal costs share load pro rata."""
+def _with_releases(system: System, built_mw: dict[str, float], released_mw: dict[str, Floats]) -> System:
+    """The same system without reservoirs, and with their plants available as far as water was released.
+
+    Where water is worth nothing, the programme may release any. Here the reservoir fills first.
+    """
+    power = {p.name: (p.existing_mw + built_mw.get(p.name, 0)) * p.availability for p in system.plants}
+    turbines, plants = dict(power), list(system.plants)
+    power |= released_mw
+    for at, plant in enumerate(system.plants):
+        if plant.reservoir and plant.existing_mw:
+            others = sum(
+                power[p.name] for p in plants if p is not plant and p.running_cost <= plant.running_cost
+            )
+            needed = np.clip(system.load_mw - others, 0, np.maximum(power[plant.name], 0))
+            power[plant.name] = plant.reservoir.offered_mw(needed, turbines[plant.name], system.hours)
+            plants[at] = replace(plant, availability=power[plant.name] / plant.existing_mw, reservoir=None)
+    return replace(system, plants=tuple(plants))
+
+
+def _dispatch(system: System, built_mw: dict[str, float]) -> tuple[dict[str, Floats], float, Floats]:
+    """Outputs, the expected hourly cost of operation, and the deficit. Equal costs share load pro rata."""
     left = np.broadcast_to(system.load_mw, system.weights.shape)
     output: dict[str, Floats] = {}
     operation = 0.0
@@ -162,4 +211,4 @@ def _dispatch(system: System, built_mw: dict[str, float]) -> tuple[dict[str, Flo
         output |= {plant.name: plant.availability * used for plant in plants}
         operation += cost * float((system.weights * served).sum())
         left = left - served
-    return output, operation, system.deficit_cost * float((system.weights * left).sum())
+    return output, operation, left

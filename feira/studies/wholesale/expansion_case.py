@@ -11,6 +11,7 @@ from coordinator.upstream.contracts.market import Agent
 from coordinator.upstream.contracts.regimes import Legacy
 from coordinator.upstream.expansion.loop import DESIGNS, KW, Design, Expansion
 from coordinator.upstream.expansion.plan import Plant, System
+from coordinator.upstream.expansion.reservoir import Reservoir
 from coordinator.upstream.studies import ExpansionCase
 from coordinator.upstream.synthetic import SPOT_CAP, SPOT_FLOOR, by_block
 from feira.files.text import quoted
@@ -32,6 +33,11 @@ from feira.studies.wholesale.case_series import CaseSeries, Locate
 from protocol.errors import InputError
 from protocol.model import Charge, Model, Name, PositiveSize, Size
 
+MAX_INFLOW = 20.0
+"""Times the installed capacity. A flood may bring several; more than this is a table in MW."""
+MAX_LEVELS = 20_000
+"""Scenarios times periods times reservoirs."""
+
 
 class _Plant(Model):
     name: Name
@@ -42,12 +48,40 @@ class _Plant(Model):
     guarantee: Share
     credit: Share = 0.0
     fixed_cost_per_kw_year: PositiveSize | None = None
+    capital_cost_per_kw: PositiveSize | None = None
+    life_years: float | None = Field(None, ge=1, le=200, strict=True)
+    interest_rate: float | None = Field(None, ge=0, lt=1, strict=True)
+    upkeep_per_kw_year: Size = 0.0
     limit_mw: Size | None = None
+    inflow: Size | str | None = None
+    reservoir_mwh: float = Field(0.0, ge=0, le=1e10, strict=True)
+    reservoir_start: Share = 0.5
+
+    @property
+    def annual_cost(self) -> float | None:
+        """Per kW, if it is a candidate. Capital is repaid in equal sums at each year's end."""
+        if self.capital_cost_per_kw is None or self.life_years is None or self.interest_rate is None:
+            return self.fixed_cost_per_kw_year
+        rate, life = self.interest_rate, self.life_years
+        annuity = rate / (1 - (1 + rate) ** -life) if rate > 1e-9 else 1 / life
+        return self.capital_cost_per_kw * annuity + self.upkeep_per_kw_year
+
+    @model_validator(mode="after")
+    def _has_one_cost(self) -> Self:
+        needed = ("capital_cost_per_kw", "life_years", "interest_rate")
+        given = [key for key in (*needed, "upkeep_per_kw_year") if key in self.model_fields_set]
+        if given and self.fixed_cost_per_kw_year is not None:
+            cause = f"{quoted(self.name)} has both fixed_cost_per_kw_year and {given[0]}"
+            raise InputError(cause, remedy="Give the annual cost or its parts, not both.")
+        if given and (missing := [key for key in needed if key not in given]):
+            cause = f"{quoted(self.name)} has {given[0]}, but no {' or '.join(missing)}"
+            raise InputError(cause, remedy="Add what is missing. A rate of 8% a year is 0.08.")
+        return self
 
     @model_validator(mode="after")
     def _exists_or_may_be_built(self) -> Self:
         name = quoted(self.name)
-        if self.fixed_cost_per_kw_year is None:
+        if self.annual_cost is None:
             if self.limit_mw is not None or "existing_mw" not in self.model_fields_set:
                 remedy = (
                     "Give a candidate fixed_cost_per_kw_year; give any other existing_mw and no limit_mw."
@@ -56,6 +90,20 @@ class _Plant(Model):
         elif not self.guarantee:
             remedy = "Give it some: premiums and bids are quoted per MWh of guarantee."
             raise InputError(f"the candidate {name} has no guarantee", remedy=remedy)
+        return self
+
+    @model_validator(mode="after")
+    def _has_water_for_its_reservoir(self) -> Self:
+        name = quoted(self.name)
+        if self.inflow is None and self.model_fields_set & {"reservoir_mwh", "reservoir_start"}:
+            remedy = "Give its water as inflow. availability is then what its turbines allow."
+            raise InputError(f"{name} has a reservoir, but no inflow", remedy=remedy)
+        if self.inflow is not None and self.annual_cost is not None:
+            remedy = "Give it an availability instead. Only existing plants store water."
+            raise InputError(f"the candidate {name} has an inflow", remedy=remedy)
+        if isinstance(self.inflow, float) and self.inflow > MAX_INFLOW:
+            cause = f"the inflow of {name} is {self.inflow:g} times its installed capacity"
+            raise InputError(cause, remedy="Give it as a share of existing_mw, not in MW.")
         return self
 
 
@@ -116,6 +164,8 @@ def read_expansion_case(
     series.add_demand(("demand",), case.demand)
     for index, plant in enumerate(case.plants):
         series.add_scenarios(("plant", index, "availability"), plant.availability, 0, 1)
+        if plant.inflow is not None:
+            series.add_scenarios(("plant", index, "inflow"), plant.inflow, 0, MAX_INFLOW)
     case.line_up(series, by_block, len(case.plants) + len(case.agents))
     load_mw = case.demand_scale * series.by_period(("demand",))
     if not 8736 <= series.hours.sum() <= 8784.5:
@@ -124,20 +174,8 @@ def read_expansion_case(
     if not load_mw.any():
         raise toml_error(path, ("demand",), "the demand is zero in every period", "Give the load to serve.")
 
-    plants = tuple(
-        Plant(
-            name=plant.name,
-            availability=series.by_scenario(("plant", index, "availability")),
-            existing_mw=plant.existing_mw,
-            running_cost=plant.running_cost,
-            guarantee=plant.guarantee,
-            credit=plant.credit,
-            lambda_=plant.lambda_,
-            fixed_cost=plant.fixed_cost_per_kw_year and KW * plant.fixed_cost_per_kw_year,
-            limit_mw=np.inf if plant.limit_mw is None else plant.limit_mw,
-        )
-        for index, plant in enumerate(case.plants)
-    )
+    plants = tuple(_plant(plant, index, series) for index, plant in enumerate(case.plants))
+    _check_size(path, plants)
     whole = sum(agent.share or 0 for agent in case.agents)
     floor, cap = case.spot_limits(path, SPOT_FLOOR, SPOT_CAP)
     expansion = Expansion(
@@ -168,8 +206,37 @@ def read_expansion_case(
     )
 
 
+def _plant(keys: _Plant, index: int, series: CaseSeries) -> Plant:
+    availability, reservoir = series.by_scenario(("plant", index, "availability")), None
+    if keys.inflow is not None:
+        inflow = series.by_scenario(("plant", index, "inflow"))
+        if keys.reservoir_mwh:
+            reservoir = Reservoir(keys.reservoir_mwh, inflow * keys.existing_mw, keys.reservoir_start)
+        else:
+            availability = np.minimum(availability, inflow)
+    return Plant(
+        name=keys.name,
+        availability=availability,
+        existing_mw=keys.existing_mw,
+        running_cost=keys.running_cost,
+        guarantee=keys.guarantee,
+        credit=keys.credit,
+        lambda_=keys.lambda_,
+        fixed_cost=keys.annual_cost and KW * keys.annual_cost,
+        limit_mw=np.inf if keys.limit_mw is None else keys.limit_mw,
+        reservoir=reservoir,
+    )
+
+
+def _check_size(path: Path, plants: Sequence[Plant]) -> None:
+    levels = sum(plant.reservoir.inflow_mw.size for plant in plants if plant.reservoir)
+    if levels > MAX_LEVELS:
+        cause = f"scenarios, periods and reservoirs make {levels:,} levels, and the limit is {MAX_LEVELS:,}"
+        raise InputError(cause, file=path, remedy="Use fewer of one of them.")
+
+
 def _check_totals(path: Path, case: _Case) -> None:
-    if all(plant.fixed_cost_per_kw_year is None for plant in case.plants):
+    if all(plant.annual_cost is None for plant in case.plants):
         remedy = "Give a [[plant]] fixed_cost_per_kw_year."
         raise InputError("there is no candidate to build", file=path, remedy=remedy)
     for index, plant in enumerate(case.plants):

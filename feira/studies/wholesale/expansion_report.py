@@ -26,6 +26,8 @@ def describe(study: ExpansionStudy, lang: Language) -> View:
         mw=lang.number(sum(project.built_mw for project in cheapest.projects.values())),
         cost=lang.money(cheapest.total_cost / MILLION, study.about.currency, 1),
     )
+    if cheapest.perfect_foresight:
+        headline += " " + lang.text("That is a lower bound: it runs the reservoirs with perfect foresight.")
     sections = [_designs(designs, words), _projects(designs, words)]
     if "bundled" in study.designs:
         sections.append(_passes(study.designs["bundled"].passes, words))
@@ -40,6 +42,13 @@ def _designs(designs: dict[str, DesignOutcome], words: Wording) -> Section:
     unit, millions = words.per_mwh, text("{currency} million", currency=words.currency)
     lines: dict[str, Callable[[DesignOutcome], str]] = {
         text("Total cost ({unit})", unit=millions): lambda one: number(one.total_cost / MILLION, 1),
+        text("Consumers pay ({unit})", unit=millions): lambda one: number(
+            one.consumers_pay.total / MILLION, 1
+        ),
+        text("Of that, for capacity"): lambda one: number(one.consumers_pay.capacity / MILLION, 1),
+        text("Of that, for firm energy"): lambda one: number(one.consumers_pay.firm_energy / MILLION, 1),
+        text("Risk of deficit in the year"): lambda one: words.lang.percent(one.deficit_risk, 1),
+        text("Expected deficit (GWh)"): lambda one: number(one.deficit_mwh / 1000, 1),
         text("Marginal cost ({unit})", unit=unit): lambda one: words.with_range(
             number(one.marginal_cost, 2), one.marginal_cost_interval
         ),
@@ -65,6 +74,13 @@ def _designs(designs: dict[str, DesignOutcome], words: Wording) -> Section:
         Series(text("Operation"), [one.operation_cost / MILLION for one in outcomes], charts.GREY),
         Series(text("Deficit"), [one.deficit_cost / MILLION for one in outcomes], charts.TROUBLE),
     ]
+    paid = [
+        Series(text("Energy"), [one.consumers_pay.energy / MILLION for one in outcomes], charts.GREY),
+        Series(text("Capacity"), [one.consumers_pay.capacity / MILLION for one in outcomes], charts.BLUE),
+        Series(
+            text("Firm energy"), [one.consumers_pay.firm_energy / MILLION for one in outcomes], charts.ORANGE
+        ),
+    ]
     return Section(
         text("The designs compared"),
         ["", *designs],
@@ -72,12 +88,20 @@ def _designs(designs: dict[str, DesignOutcome], words: Wording) -> Section:
         text(
             "Total cost is investment, and expected operation and deficit. "
             "Premiums and payments are transfers."
+        )
+        + " "
+        + text(
+            "Consumers pay for the energy of all plants, and for the capacity and firm energy of new ones."
         ),
         [
             Chart(text("Capacity built by design"), built),
             Chart(
                 text("Cost of a year"),
                 charts.bar(designs, costs, value_title=millions, stacked=True, digits=1),
+            ),
+            Chart(
+                text("What consumers pay"),
+                charts.bar(designs, paid, value_title=millions, stacked=True, digits=1),
             ),
         ],
     )

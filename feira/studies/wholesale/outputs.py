@@ -114,7 +114,9 @@ def _flat(record: Record) -> Record:
         if key.endswith("_interval"):
             stem = key.removesuffix("_interval")
             row[f"{stem}_low"], row[f"{stem}_high"] = value or (None, None)
-        elif key in ("charge", "shares", "contracted_mw", "built_mw") and isinstance(value, dict):
+        elif key in ("charge", "shares", "contracted_mw", "built_mw", "consumers_pay") and isinstance(
+            value, dict
+        ):
             row |= {f"{key}.{name}": one for name, one in value.items()}
         elif not isinstance(value, dict | list) and not key.startswith("period_"):
             row[key] = value

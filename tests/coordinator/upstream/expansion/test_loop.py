@@ -7,8 +7,10 @@ import pytest
 from pytest import approx
 
 from coordinator.upstream.contracts.market import Agent
+from coordinator.upstream.contracts.regimes import Legacy, Tranche
 from coordinator.upstream.expansion.loop import DESIGNS, Expansion, find_expansion
 from coordinator.upstream.expansion.plan import Plant, System, find_plan
+from coordinator.upstream.expansion.reservoir import Reservoir
 from protocol.errors import InputError
 
 
@@ -127,3 +129,101 @@ def test_too_little_guarantee_is_reported_or_built():
 def test_a_requirement_out_of_reach_is_given_in_mw():
     with pytest.raises(InputError, match=r"firm capacity falls 76\.5 MW short"):
         find_plan(random_case(0).with_credit("wind", 0).system, {}, firm_capacity_mw=200)
+
+
+def with_reservoir(system, capacity_mwh, name="hydro", turbines=0.75):
+    """What was the plant's availability becomes its inflow."""
+
+    def stored(plant):
+        store = Reservoir(capacity_mwh, plant.availability * plant.existing_mw, 0.4)
+        return replace(plant, availability=np.full_like(plant.availability, turbines), reservoir=store)
+
+    return replace(system, plants=tuple(stored(p) if p.name == name else p for p in system.plants))
+
+
+def cost_of(plan):
+    return plan.investment + plan.operation + plan.deficit
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_plan_with_reservoirs_matches_the_textbook_programme(seed):
+    system = with_reservoir(random_case(seed).system, 2e4 * (seed + 1))
+    system = with_reservoir(system, 5e3, "coal", 1) if seed % 2 else system
+    plan = find_plan(system, {})
+
+    built = {name: cp.Variable(nonneg=True) for name in system.candidates}
+    weights, hours = np.outer(system.probabilities, system.hours), np.tile(system.hours, (15, 1))
+    served = cp.Variable(weights.shape, nonneg=True)
+    cost, rules = system.deficit_cost * cp.sum(cp.multiply(weights, served)), [built["gas"] <= 40]
+    for plant in system.plants:
+        output, spill = (cp.Variable(weights.shape, nonneg=True) for _ in range(2))
+        rules.append(output <= plant.availability * (plant.existing_mw + built.get(plant.name, 0)))
+        if store := plant.reservoir:
+            first = store.start * store.capacity_mwh
+            level = first + cp.cumsum(cp.multiply(hours, store.inflow_mw - output - spill), axis=1)
+            rules += [level >= 0, level <= store.capacity_mwh, level[:, -1] >= first]
+            # The dispatch reported needs no more water than there is.
+            used = plan.output[plant.name] * plant.existing_mw
+            left = np.full(15, first)
+            for change in (hours * (store.inflow_mw - used)).T:
+                left = np.minimum(left + change, store.capacity_mwh)
+                assert left.min() >= -1e-3
+            assert left.min() >= first - 1e-3
+        served = served + output
+        cost += plant.running_cost * cp.sum(cp.multiply(weights, output))
+        cost += (plant.fixed_cost or 0) * built.get(plant.name, 0)
+    balance = served == np.tile(system.load_mw, (15, 1))
+    cp.Problem(cp.Minimize(cost), [*rules, balance]).solve(cp.HIGHS)
+
+    assert cost_of(plan) == approx(cost.value)
+    assert plan.built_mw == approx({name: float(mw.value) for name, mw in built.items()}, abs=1e-4)
+    assert plan.marginal_cost == approx(-balance.dual_value / weights, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_reservoir_of_no_size_changes_nothing_and_a_larger_one_never_costs_more(seed):
+    system = random_case(seed).system
+    without = find_plan(system, {})
+    plans = [find_plan(with_reservoir(system, mwh), {}) for mwh in (0, 1e3, 1e4, 1e5, 1e6)]
+    assert plans[0].built_mw == approx(without.built_mw) and cost_of(plans[0]) == approx(cost_of(without))
+    assert plans[0].marginal_cost == approx(without.marginal_cost, abs=1e-4)
+    assert plans[0].output["hydro"] == approx(without.output["hydro"])
+    assert all(cost_of(after) <= cost_of(before) + 1 for before, after in pairwise(plans))
+    assert cost_of(plans[-1]) < 0.99 * cost_of(without)
+
+
+def test_the_risk_of_deficit_counts_years_and_a_reservoir_carries_water_to_the_dry_season():
+    water = np.array([[1, 1], [1, 0.6], [0.7, 0.5]])
+    hydro = Plant("hydro", water, 100, guarantee=0.7)
+    dear = Plant("dear", np.ones((3, 2)), guarantee=1, fixed_cost=1e9)
+    load = np.array([70.0, 70])
+    system = System((hydro, dear), load, np.array([4380.0, 4380]), np.array([0.5, 0.3, 0.2]), 1000)
+    case = replace(one_candidate(), system=system, buyers=(Agent("consumer", "free", 1, load),))
+    found = find_expansion(case, "firm_energy")
+    assert (found.deficit_risk, found.deficit_mwh) == approx((0.5, 4380 * (0.3 * 10 + 0.2 * 20)))
+    assert not found.perfect_foresight
+    found = find_expansion(replace(case, system=with_reservoir(system, 1e6, turbines=1)), "firm_energy")
+    assert (found.deficit_risk, found.deficit_mwh) == approx((0.2, 4380 * 0.2 * 20))
+    assert found.perfect_foresight
+
+
+def test_consumers_pay_for_capacity_and_for_firm_energy():
+    paid = find_expansion(one_candidate(), "firm_energy").consumers_pay
+    assert (paid.energy, paid.capacity, paid.firm_energy) == approx((90 * 876_000, 0, 30 * 876_000))
+    paid = find_expansion(one_candidate(), "firm_capacity").consumers_pay
+    assert (paid.capacity, paid.total) == approx((210 * 876_000, (210 + 20) * 876_000))
+
+
+@pytest.mark.parametrize("regime", [1, 2, 9])
+def test_what_consumers_pay_for_energy_is_what_their_own_books_show(regime):
+    case = random_case(3, obligation=True)
+    load = case.system.load_mw
+    parts = {"distributor": 0, "captive": 0.5, "migrating": 0.2, "free": 0.3}
+    buyers = tuple(Agent(kind, kind, 1, part * load) for kind, part in parts.items())
+    legacy = Legacy(50, 700, {"hydro": 1.0}, (Tranche(25, 500), Tranche(25, 900)))
+    case = replace(case, buyers=buyers, legacy=legacy, regime=regime)
+    found = find_expansion(case, "firm_energy")
+    assert found.contracts.migration_mw > 1
+    # Risk-neutral buyers' values are their expected cash, in which unserved load costs the capped spot price.
+    spent = -sum(found.contracts.agents[name].value for name in parts)
+    assert found.consumers_pay.energy == approx(spent - found.deficit_mwh * case.spot_cap)

@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
+from coordinator.upstream.expansion.plan import find_plan
+from feira.studies.wholesale.expansion_case import read_expansion_case
 from feira.studies.wholesale.study import solve_equilibrium, solve_expansion, write_study, write_tariff
 from protocol.errors import InputError
 from protocol.tariff import Tariff
@@ -159,3 +161,64 @@ def test_with_more_thermal_reserve_investors_lack_nothing(tmp_path):
     )
     study = solve_expansion(edited(tmp_path, "expansion/case.toml", *changes), designs=["firm-energy"])
     assert study.designs["firm_energy"].firm_energy_price == 0 and not study.sweep
+
+
+FEW = ("scenarios = 100", "scenarios = 12")
+HYDRO, WIND = 'availability = "generated:hydro"', "fixed_cost_per_kw_year = 708"
+
+
+def least_cost(folder, *changes):
+    return solve_expansion(edited(folder, "expansion/case.toml", FEW, *changes), designs=["firm_energy"])
+
+
+def test_a_reservoir_lowers_the_cost_and_the_report_calls_that_a_bound(tmp_path):
+    plain = least_cost(tmp_path)
+    none, large = (
+        least_cost(tmp_path, (HYDRO, f'inflow = "generated:hydro"\nreservoir_mwh = {mwh}'))
+        for mwh in (0, 1e8)
+    )
+    assert none.as_dict() == plain.as_dict()
+    assert large.designs["firm_energy"].total_cost < 0.9 * plain.designs["firm_energy"].total_cost
+    assert "lower bound" in large.warnings[0]
+    write_study(large, tmp_path / "out", language="pt-BR")
+    assert "limite inferior" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    paid = float(rows(tmp_path / "out/designs.csv")[0]["consumers_pay.total"])
+    assert paid == approx(large.designs["firm_energy"].consumers_pay.total)
+
+
+@pytest.mark.parametrize(("rate", "per_kw_year"), [(0.08, 526), (0, 4330 / 20 + 85)])
+def test_capital_cost_life_and_rate_give_the_annual_cost(tmp_path, rate, per_kw_year):
+    parts = f"capital_cost_per_kw = 4330\nlife_years = 20\ninterest_rate = {rate}\nupkeep_per_kw_year = 85"
+    case = read_expansion_case(edited(tmp_path, "expansion/case.toml", FEW, (WIND, parts)))
+    assert case.expansion.system.candidates["new wind"].fixed_cost == approx(1000 * per_kw_year, abs=100)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (WIND, WIND + "\nlife_years = 20", "has both fixed_cost_per_kw_year and life_years"),
+        (WIND, "capital_cost_per_kw = 4330\nlife_years = 20", "but no interest_rate"),
+        (WIND, "capital_cost_per_kw = 4330\nlife_years = 20\ninterest_rate = 8", "interest_rate"),
+        (WIND, WIND + "\ninflow = 0.5", "Only existing plants store water"),
+        (HYDRO, HYDRO + "\nreservoir_mwh = 5", "has a reservoir, but no inflow"),
+        (HYDRO, "inflow = 60000", "not in MW"),
+        (HYDRO, 'availability = "gh.out"', "NEWAVE listing, which only an equilibrium reads"),
+    ],
+)
+def test_a_plant_that_makes_no_sense_is_refused(tmp_path, old, new, message):
+    (tmp_path / "gh.out").write_text("  PMO\n  GERACAO\n\n     ANO: 2024\n")
+    with pytest.raises(InputError, match=message):
+        least_cost(tmp_path, (old, new))
+
+
+def test_with_dearer_gas_the_studys_other_two_directions_appear(tmp_path):
+    change = "running_cost = 280", "running_cost = 450"
+    case = read_expansion_case(edited(tmp_path, "expansion/case.toml", change)).expansion
+    low, high = (
+        find_plan(
+            case.with_credit("new wind", credit).system, {}, firm_capacity_mw=case.firm_capacity_required_mw
+        )
+        for credit in (0, 0.2)
+    )
+    assert low.built_mw["new combined cycle"] > 2000 and high.built_mw["new combined cycle"] < 200
+    assert low.capacity_price < high.capacity_price < 807_000
