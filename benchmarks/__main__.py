@@ -32,6 +32,7 @@ LONG = {
     "year": [],
     "equilibrium": [],
     "legacy": [],
+    "credits": [],
     "node_memory": [],
     "meter_files": ["--largest"],
 }

@@ -15,13 +15,14 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from feira.studies.allocation import page as allocation
+from feira.studies.credits import page as credits_page
 from feira.studies.wholesale import page as wholesale
 from feira.web.access import KeyOf
 from feira.web.gate import Gate, problem
 from feira.web.page import language_of, plotly_source, render_page
 from protocol.errors import InputError
 
-STUDIES = {"Allocation": allocation.router, "Equilibrium": wholesale.router}
+STUDIES = {"Credits": credits_page.router, "Allocation": allocation.router, "Equilibrium": wholesale.router}
 
 
 def create_app(

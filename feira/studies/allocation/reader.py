@@ -12,8 +12,9 @@ from coordinator.upstream.allocation.study import Note
 from feira.files.tabular.numbers import is_number
 from feira.files.tabular.tables import read_table
 from feira.files.text import fold, quoted
-from feira.studies.allocation.columns import PLANT_COLUMNS, UNIT_COLUMNS, Heading, read_months
+from feira.studies.allocation.columns import PLANT_COLUMNS, UNIT_COLUMNS
 from feira.studies.allocation.ledger import read_consumption, some_of
+from feira.studies.columns import Heading, read_months
 from protocol.errors import InputError
 from protocol.model import without_emoji
 

@@ -1,0 +1,101 @@
+"""The pages of credits: upload the monthly bills, see the report, download the percentages."""
+
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fastapi import APIRouter, HTTPException, Request, Response, UploadFile
+from fastapi.responses import RedirectResponse
+
+from feira.web.jobs import run_job
+from feira.web.language import LANGUAGES, get_language
+from feira.web.page import language_of, render_page
+from feira.web.uploads import Shelf, attachment, save, without_folder
+from protocol.errors import InputError
+
+SECONDS = 120
+STARTER = """\
+unit,month,import_kwh,export_kwh,minimum_kwh,price,credit_charge
+roof,2026-01,200,900,50,1.10,0.15
+roof,2026-02,210,820,50,1.10,0.15
+ana,2026-01,180,0,30,1.10,
+ana,2026-02,160,0,30,1.10,
+bakery,2026-01,640,0,100,1.15,
+bakery,2026-02,590,0,100,1.15,
+"""
+
+router = APIRouter(prefix="/credits")
+
+
+@dataclass(frozen=True)
+class Result:
+    views: dict[str, dict[str, Any]]  # By language.
+    files: dict[str, bytes]
+
+
+SHELF = Shelf[Result]("credits")
+
+
+@router.get("")
+def form(request: Request) -> Response:
+    return _form(request)
+
+
+@router.post("")
+async def solve(request: Request, table: UploadFile, present: UploadFile | None = None) -> Response:
+    # The folder is ours and not the worker's, so that it goes even if the worker is stopped.
+    with tempfile.TemporaryDirectory(prefix="feira-") as name:
+        folder = Path(name)
+        try:
+            paths = {
+                role: save(folder / role, upload.filename, await upload.read())
+                for role, upload in {"table": table, "present": present}.items()
+                if upload and upload.filename
+            }
+            if "table" not in paths:
+                raise InputError("the table of bills is missing", remedy="Choose a file.")
+            result = await run_job(
+                _compute, paths, folder / "out", language_of(request).code, seconds=SECONDS
+            )
+        except InputError as error:
+            return _form(request, without_folder(error))
+    return RedirectResponse(f"/credits/results/{SHELF.keep(request, result)}", 303)
+
+
+@router.get("/example.csv")
+def example() -> Response:
+    return attachment("bills.csv", STARTER.encode())
+
+
+@router.get("/results/{key}")
+def show(request: Request, key: str) -> Response:
+    view = _find(request, key).views[language_of(request).code]
+    return render_page(request, "credits_report.html", address=f"/credits/results/{key}", **view)
+
+
+@router.get("/results/{key}/{name}")
+def download(request: Request, key: str, name: str) -> Response:
+    if (content := _find(request, key).files.get(name)) is None:
+        raise HTTPException(404)
+    return attachment(name, content)
+
+
+def _compute(paths: dict[str, Path], folder: Path, language: str) -> Result:
+    """Runs in the worker, which alone imports the solver."""
+    from feira.studies.credits.report import describe, write_credits
+    from feira.studies.credits.study import solve_credits
+
+    study = solve_credits(paths["table"], present=paths.get("present"))
+    files = {name: (folder / name).read_bytes() for name in write_credits(study, folder, language=language)}
+    return Result({code: describe(study, get_language(code)) for code in LANGUAGES}, files)
+
+
+def _form(request: Request, error: str = "") -> Response:
+    return render_page(request, "credits.html", charts=False, error=error, status_code=400 if error else 200)
+
+
+def _find(request: Request, key: str) -> Result:
+    return SHELF.find(
+        request, key, language_of(request).text("This result is no longer kept. Upload the tables again.")
+    )
