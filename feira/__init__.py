@@ -14,6 +14,7 @@ _HOMES = {
     "Workers": "feira.testbed.distributed.workers",
     "Result": "feira.testbed.result",
     "write_result": "feira.testbed.report.outputs",
+    "comparison_summary": "feira.testbed.report.outputs",
     "write_comparison": "feira.testbed.report.outputs",
     "clear_orders": "feira.studies.auction.orders",
     "Strategy": "node.trading.strategies",

@@ -1,12 +1,16 @@
 """`feira compare`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from feira.cli import runs
 from feira.cli.terminal import JsonFlag, print_json, print_table, progress, warn
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from feira.testbed.community import Community
 
 
 def _several(text: str) -> Any:
@@ -18,6 +22,14 @@ def command(
         list[Path], typer.Argument(help="A community file, or several that each run as written.")
     ],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="A folder for the report.")] = None,
+    baseline: Annotated[
+        str | None,
+        typer.Option(
+            metavar="RUN",
+            help="What all runs are measured against: a run's label or a file, with :alone for no market.",
+            show_default="the first run, alone",
+        ),
+    ] = None,
     mechanism: Annotated[list[str] | None, _several("community, p2p or auction.")] = None,
     strategy: Annotated[
         list[str] | None, _several("Every bidder's: value, bands, passive or your own.")
@@ -31,35 +43,28 @@ def command(
     no_rebalance: runs.NoRebalanceFlag = False,
     no_yardsticks: runs.NoYardsticksFlag = False,
     seed: runs.SeedOption = 0,
+    details: runs.DetailsFlag = False,
     language: runs.LanguageOption = "en",
     json: JsonFlag = False,
 ) -> None:
-    """Run a community under several sets of rules, side by side, on all cores.
+    """Run a community under several sets of rules, on all cores, and rank them by cost.
 
     With one file and no choices, it tries each mechanism, each built-in strategy and the contract rule.
 
     Example: feira compare community.toml --days 3 --mechanism community,auction --out out
     """
-    from feira.testbed.community_file import load_community
-    from feira.testbed.comparison import compare, usual_variants, variants
+    from feira.testbed.comparison import compare
     from feira.testbed.report.outputs import check_folder, comparison_summary, write_comparison
 
     if out:
         check_folder(out)
+    elif details:
+        raise InputError("--details has nowhere to write", remedy="Add --out and a folder.")
     choices = [
         [name.strip() for text in option or () for name in text.split(",")]
         for option in (mechanism, strategy, settlement)
     ]
-    communities = {}
-    for file in files:
-        community = load_community(file)
-        runs.query(community)
-        usual = len(files) == 1 and not any(choices)
-        name = file.stem if len({each.stem for each in files}) == len(files) else str(file)
-        for label, variant in (
-            usual_variants(community, clear) if usual else variants(community, *choices)
-        ).items():
-            communities[label if len(files) == 1 else f"{name}: {label}" if any(choices) else name] = variant
+    communities, baseline = _runs(files, choices, baseline, clear)
     with progress("Comparing") as advance:
         results = compare(
             communities,
@@ -69,28 +74,87 @@ def command(
             rebalance=not no_rebalance,
             yardsticks=not no_yardsticks,
             seed=seed,
+            details=details,
             progress=advance,
         )
     if out:
-        write_comparison(results, out, language=language)
-    summaries = {label: result.summary for label, result in results.items()}
-    queries = list(dict.fromkeys(query["text"] for s in summaries.values() for query in s["queries"]))
-    warnings = dict.fromkeys(text for s in summaries.values() for text in s["warnings"])
-    for warning in [text for text in warnings if text not in queries][: runs.MOST_WARNINGS]:
+        write_comparison(results, out, language=language, baseline=baseline)
+    found = comparison_summary(results, baseline=baseline)
+    queries = list(dict.fromkeys(query["text"] for run in found["runs"] for query in run["queries"]))
+    warnings = dict.fromkeys(text for run in found["runs"] for text in run["warnings"] if text not in queries)
+    for warning in (*found["notes"], *list(warnings)[: runs.MOST_WARNINGS]):
         warn(warning)
     if json:
-        print_json(comparison_summary(results))
+        print_json(found)
         return
-    _show(summaries)
+    if any(run["generated"] for run in found["runs"]):
+        print("These homes are generated, not measured.")
+    if found["baseline"]:
+        _show_standings(found)
+    _show_markets({run["label"]: run for run in found["runs"]})
     runs.remind(queries)
     if out:
         print(f"Report: {out / 'report.html'}")
 
 
-def _show(summaries: dict[str, dict[str, Any]]) -> None:
-    first = next(iter(summaries.values()))
-    if any(summary["generated"] for summary in summaries.values()):
-        print("These homes are generated, not measured.")
+def _runs(
+    files: list[Path], choices: list[list[str]], baseline: str | None, clear: bool
+) -> tuple[dict[str, "Community"], str | None]:
+    """The communities by label, and the baseline in terms of those labels."""
+    from feira.testbed.community_file import load_community
+    from feira.testbed.comparison import usual_variants, variants
+    from feira.testbed.standings import ALONE, Baseline
+
+    communities, as_written = {}, {}
+    for file in files:
+        community = load_community(file)
+        runs.query(community)
+        usual = len(files) == 1 and not any(choices)
+        name = file.stem if len({each.stem for each in files}) == len(files) else str(file)
+        for label, variant in (
+            usual_variants(community, clear) if usual else variants(community, *choices)
+        ).items():
+            key = label if len(files) == 1 else f"{name}: {label}" if any(choices) else name
+            communities[key] = variant
+            if variant == community:
+                as_written[file.resolve()] = key
+    named = (baseline or "").removesuffix(f":{ALONE}")
+    if baseline and named not in communities and (file := Path(named)).suffix.lower() == ".toml":
+        label = as_written.get(file.resolve(), named if file.stem in communities else file.stem)
+        if label not in communities:
+            communities = {label: load_community(file), **communities}
+            runs.query(communities[label])
+        baseline = label + baseline.removeprefix(named)
+    Baseline.named(baseline, communities)  # A wrong name is refused before any work begins.
+    return communities, baseline
+
+
+def _show_standings(found: dict[str, Any]) -> None:
+    baseline, ranked = found["baseline"], sorted(found["runs"], key=lambda run: run["rank"])
+    invests = any(run["against_baseline"]["investment"] for run in ranked)
+    rows = []
+    for run in ranked:
+        own = run["against_baseline"]
+        money = [runs.money(own["cost"]), runs.money(own["saving"])]
+        rows.append(
+            [f"{run['rank']}. {run['label']}", *money, runs.worse_off(own), *[_payback(own)] * invests]
+        )
+    print(
+        f"The baseline is {baseline['label']}{' with no market' * baseline['alone']}, "
+        f"which costs {runs.money(baseline['cost'])} {ranked[0]['currency']}."
+    )
+    print_table(
+        ["Run", "Cost", "Saving", "Worse off", *["Payback"] * invests], rows, title="Against the baseline"
+    )
+
+
+def _payback(standing: dict[str, Any]) -> str:
+    if standing["payback_years"] is None:
+        return "never" if standing["investment"] else "-"
+    return f"{standing['payback_years']:,.1f} years{', extrapolated' * standing['extrapolated']}"
+
+
+def _show_markets(summaries: dict[str, dict[str, Any]]) -> None:
     costs = (
         [
             label,
@@ -103,8 +167,9 @@ def _show(summaries: dict[str, dict[str, Any]]) -> None:
         ]
         for label, s in summaries.items()
     )
-    header = ["Run", "Alone", "Cost", "Welfare gain", "Captured", "Local share", "Worse off"]
-    print_table(header, costs, title=f"Money, in {first['currency']}")
+    header = ["Run", "Alone", "Cost", "Welfare gain", "Captured", "Local share", "Worse off than alone"]
+    currencies = " or ".join(dict.fromkeys(s["currency"] for s in summaries.values()))
+    print_table(header, costs, title=f"What each market adds to its own homes, in {currencies}")
 
     def energy(kwh: dict[str, float]) -> list[str]:
         made = kwh["pv_kwh"] - kwh["curtailed_kwh"] + kwh["generator_kwh"]

@@ -26,6 +26,9 @@ NoRebalanceFlag = Annotated[
 ]
 NoYardsticksFlag = Annotated[bool, typer.Option("--no-yardsticks", help="Skip the two optimised yardsticks.")]
 SeedOption = Annotated[int, typer.Option("--seed", help="For bidders that draw at random.")]
+DetailsFlag = Annotated[
+    bool, typer.Option("--details", help="Also write orders, trades, and forecasts against actuals.")
+]
 ForceFlag = Annotated[
     bool, typer.Option("--force", help="Replace a ledger that an earlier run left in the folder.")
 ]

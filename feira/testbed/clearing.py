@@ -190,7 +190,9 @@ def deliver(period: Period, journal: Journal, agreement: Agreement) -> dict[str,
             Reading(member=name, slot=slot, import_wh=own[index].import_wh, export_wh=own[index].export_wh)
             for name, own in metered.items()
         ]
-        journal.settled(slot, settle(terms, readings, trades))
+        settlement = settle(terms, readings, trades)
+        journal.settled(slot, settlement)
+        journal.agreed(slot, trades, settlement)
     return houses
 
 

@@ -48,6 +48,7 @@ class Community:
     generated: bool = False  # The homes are made up, and every report says so.
     start: date | None = None  # Where a run starts by default, if not with the data.
     tariff_warnings: tuple[str, ...] = ()  # From reading the price file.
+    investment: float | None = None  # Paid once, for a comparison's payback time.
 
     def changed(self, *, strategy: str | None = None, **rules: Any) -> Self:
         """A copy under other rules, such as `mechanism="auction"`, or with one `strategy` for all."""

@@ -35,6 +35,7 @@ class MemberTable(Preferences):
 
 class CommunityFile(RulesFile):
     generate: Street | None = None
+    investment: float | None = Field(None, ge=0, le=1e15)
     member: tuple[MemberTable, ...] = Field(min_length=1)
 
 
@@ -73,7 +74,7 @@ def load_community(path: str | Path, *, seed: int | None = None) -> Community:
         members.append(Member(table.id, preferences, profile, source, *sizes, table.unusual))
     generated = any(table.generate for table in file.member)
     start = street.start if street else None
-    return Community(rules, tuple(members), file.link, generated, start, tuple(warnings))
+    return Community(rules, tuple(members), file.link, generated, start, tuple(warnings), file.investment)
 
 
 def _read_data(path: Path, options: str, timezone: str) -> Profile:

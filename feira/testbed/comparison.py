@@ -56,6 +56,7 @@ def compare(
     yardsticks: bool = True,
     seed: int = 0,
     progress: runs.Progress | None = None,
+    details: bool = False,
 ) -> dict[str, Result]:
     """Simulate each community, or with `known_future` clear it, in worker processes and in memory.
 
@@ -71,6 +72,7 @@ def compare(
         rebalance=rebalance,
         yardsticks=yardsticks,
         seed=seed,
+        details=details,
     )
     # The slowest go first, so that no core is left with one at the end.
     order = sorted(
@@ -96,13 +98,20 @@ def _run(
     rebalance: bool,
     yardsticks: bool,
     seed: int,
+    details: bool,
 ) -> tuple[str, Result]:
     label, community = item
     if known_future:
         period = choose_period(community, start=start, days=days)
         hours = (period.end - period.start) // 3600 if days else None
         day = period.calendar.local(period.start).date() if days else start
-        return label, runs.clear(community, start=day, hours=hours, yardsticks=yardsticks)
+        return label, runs.clear(community, start=day, hours=hours, yardsticks=yardsticks, details=details)
     return label, runs.simulate(
-        community, start=start, days=days, rebalance=rebalance, yardsticks=yardsticks, seed=seed
+        community,
+        start=start,
+        days=days,
+        rebalance=rebalance,
+        yardsticks=yardsticks,
+        seed=seed,
+        details=details,
     )

@@ -1,6 +1,7 @@
 """What the testbed notes while a market runs."""
 
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -8,14 +9,16 @@ from coordinator.mechanism import Prospect
 from coordinator.settlement.slot import Entry, Settlement
 from feira.testbed.period import Period
 from protocol.amounts import MICRO
+from protocol.evidence import Trade
+from protocol.messages import Order, Orders
 from protocol.model import Vector
 
 
 class Journal:
     """`entries` has a row for each member in the community's order, a column a slot, and `Entry`'s fields."""
 
-    def __init__(self, period: Period) -> None:
-        self._period = period
+    def __init__(self, period: Period, *, detailed: bool = False) -> None:
+        self._period, self.detailed = period, detailed
         self._rows = {member.id: row for row, member in enumerate(period.community.members)}
         self.entries = np.zeros((len(self._rows), period.slots, len(Entry._fields)), dtype=np.int64)
         self.price = np.full(period.slots, np.nan)
@@ -25,6 +28,10 @@ class Journal:
         self.longest: list[float] = []  # The residuals of the longest negotiation.
         self.traded_wh: Counter[tuple[str, str]] = Counter()
         self.dropped: Counter[str] = Counter()
+        # These stay empty unless the journal is detailed.
+        self.orders: dict[tuple[int, str], tuple[Order, ...]] = {}  # By slot and member.
+        self.trades: dict[int, list[tuple[Trade, int]]] = {}  # By slot, with the Wh that were paid for.
+        self.forecasts: dict[str, Vector] = {}  # By member: load and solar, for each slot.
 
     def negotiated(self, prospect: Prospect, scarcity: Vector) -> None:
         if (column := self._column(prospect.slot)) < self._period.slots:
@@ -46,6 +53,16 @@ class Journal:
             self.entries[[self._rows[member] for member in settlement.entries], column] = list(
                 settlement.entries.values()
             )
+
+    def ordered(self, orders: Orders) -> None:
+        if self.detailed and self._column(orders.slot) < self._period.slots:
+            self.orders[orders.slot, orders.member] = orders.orders
+
+    def agreed(self, slot: int, trades: Iterable[Trade], settlement: Settlement) -> None:
+        if self.detailed:
+            paid = {(seller, buyer): wh for seller, buyer, wh in settlement.paid_trades}
+            ordered = sorted(trades, key=lambda trade: (trade.seller, trade.buyer))
+            self.trades[slot] = [(trade, paid.get((trade.seller, trade.buyer), 0)) for trade in ordered]
 
     def _column(self, slot: int) -> int:
         return (slot - self._period.start) // self._period.calendar.slot_seconds

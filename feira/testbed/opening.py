@@ -18,6 +18,7 @@ class Task(Model):
     pace: Pace
     now: float
     seed: int = 0
+    details: bool = False
 
 
 Opened = AbstractAsyncContextManager[tuple[Parties, World]]

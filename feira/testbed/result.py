@@ -1,6 +1,6 @@
 """What a run of the testbed leaves behind."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -24,6 +24,8 @@ class Result:
 
     `convergence` follows the run's longest negotiation: round, and residual, which falls to zero as the
     parties agree. It is empty under the auction.
+
+    `details` has the tables `orders`, `trades` and `forecasts`, slot by slot, if the run was asked for them.
     """
 
     summary: dict[str, Any]
@@ -31,3 +33,4 @@ class Result:
     market: pd.DataFrame
     trades: pd.DataFrame
     convergence: pd.DataFrame
+    details: dict[str, pd.DataFrame] = field(default_factory=dict)

@@ -40,6 +40,7 @@ def simulate(
     ledger: str | Path | None = None,
     progress: Progress | None = None,
     workers: Spread | None = None,
+    details: bool = False,
 ) -> Result:
     """Replay a period slot by slot. Data before `start` is the nodes' history.
 
@@ -57,6 +58,7 @@ def simulate(
         ledger=ledger,
         progress=progress,
         workers=workers,
+        details=details,
     )
     return timed(result_of(simulation, measure(period, optimised=yardsticks)), began)
 
@@ -70,10 +72,11 @@ def replay(
     ledger: str | Path | None = None,
     progress: Progress | None = None,
     workers: Spread | None = None,
+    details: bool = False,
 ) -> Simulation:
     async def run(path: Path) -> Simulation:
         async with open_simulation(
-            period, path, broker=broker, rebalance=rebalance, seed=seed, workers=workers
+            period, path, broker=broker, rebalance=rebalance, seed=seed, workers=workers, details=details
         ) as simulation:
             while simulation.slots_done < period.slots:
                 await simulation.step()
@@ -107,6 +110,7 @@ def clear(
     broker: str = "memory",
     yardsticks: bool = True,
     workers: Spread | None = None,
+    details: bool = False,
 ) -> Result:
     """One negotiation over a whole period, on known data: `community`, `p2p`, or the `central` planner."""
     began, mechanism = time.perf_counter(), mechanism or community.rules.mechanism
@@ -119,7 +123,7 @@ def clear(
         raise InputError("the central planner has no nodes to spread", remedy="Leave --workers out.")
     community = community.changed(mechanism="community" if mechanism == "central" else mechanism)
     period = choose_period(community, start=start, hours=hours, whole_slots=True)
-    journal = Journal(period)
+    journal = Journal(period, detailed=details)
     if mechanism == "central":
         agreement = clearing.decide_centrally(period)
     else:

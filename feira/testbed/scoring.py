@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from coordinator.settlement.slot import Entry
+from feira.testbed.details import detail_tables
 from feira.testbed.house import House
 from feira.testbed.journal import Journal
 from feira.testbed.period import Period
@@ -55,6 +56,7 @@ def score(
         market,
         pd.DataFrame(trades, columns=["seller", "buyer", "energy_kwh"]),
         pd.DataFrame({"round": np.arange(len(journal.longest)) + 1, "residual": journal.longest}),
+        detail_tables(period, journal, slots) if journal.detailed else {},
     )
 
 
@@ -163,6 +165,7 @@ def _setting(period: Period, rebalance: bool) -> dict[str, Any]:
         "end": period.calendar.local(period.end).isoformat(),
         "rebalance": rebalance,
         "generated": period.community.generated,
+        "investment": period.community.investment,
     }
 
 

@@ -20,6 +20,7 @@ from feira.testbed.world import World
 from node.agent import Agent
 from node.trading.peers import PeerTrader
 from protocol.charter import Charter, Pace
+from protocol.messages import Message, Orders, Refusal
 from protocol.signing import Signer
 
 
@@ -27,15 +28,17 @@ class Homes:
     """The members whose keys this process holds. Every process of a run steps through the slots alike."""
 
     def __init__(
-        self, period: Period, charter: Charter, signers: dict[str, Signer], world: World, seed: int
+        self, period: Period, charter: Charter, signers: dict[str, Signer], world: World, task: Task
     ) -> None:
         self.period, self.world, self._charter = period, world, charter
         self.agents: dict[str, Agent] = {}
         self.houses: dict[str, House] = {}
         for member in period.community.members:
             if member.id in signers:
-                made = make_agent(charter, signers[member.id], member, period, seed=seed)
+                made = make_agent(charter, signers[member.id], member, period, seed=task.seed)
                 self.agents[member.id], self.houses[member.id] = made
+        self._forecasts = {name: np.full((2, period.slots), np.nan) for name in self.agents if task.details}
+        self._detailed = task.details
         self.slots_done = 0
 
     async def connect(self) -> None:
@@ -47,7 +50,13 @@ class Homes:
         charter, period, world = self._charter, self.period, self.world
         slot = period.start + self.slots_done * charter.calendar.slot_seconds
         end = slot + charter.calendar.slot_seconds
-        if end == period.end and charter.mechanism == "auction":
+        # Bidders plan a slot before it begins. Nodes that rebalance last saw it coming as their second step,
+        # and the others plan it as it begins, without a look at their meters.
+        auction, rebalancing = charter.mechanism == "auction", charter.pace.rebalance_seconds is not None
+        if self._detailed and (auction or rebalancing):
+            await world.run_until(slot)
+            self._note_forecasts(0 if auction else 1)
+        if end == period.end and auction:
             await world.run_until(slot + 1)
             self._end_auctions()
         for beat_end in range(slot + charter.beat_seconds, end + 1, charter.beat_seconds):
@@ -55,10 +64,17 @@ class Homes:
             if charter.mechanism == "p2p":
                 own = [a.trader.residuals for a in self.agents.values() if isinstance(a.trader, PeerTrader)]
                 self._peers_negotiated(slot, [one for part in await world.exchange(own) for one in part])
+        if not (auction or rebalancing):
+            self._note_forecasts(0)
         self.slots_done += 1
         if end == period.end:
             await world.run_until(end + charter.pace.grace_seconds + 1)
             await self._hand_in()
+
+    def _note_forecasts(self, step: int) -> None:
+        for name, forecasts in self._forecasts.items():
+            if (plan := self.agents[name].household.plan) and step < len(plan.outlook.hours):
+                forecasts[:, self.slots_done] = plan.outlook.load_kwh[step], plan.outlook.pv_kwh[step]
 
     async def _hand_in(self) -> None:
         """What the houses did goes to the process that scores the run, a house at a time."""
@@ -68,7 +84,13 @@ class Homes:
             if index < len(names):
                 house = self.houses[names[index]]
                 house.advance(self.period.end)
-                record = names[index], house.net, house.stored, house.energy
+                record = (
+                    names[index],
+                    house.net,
+                    house.stored,
+                    house.energy,
+                    self._forecasts.get(names[index]),
+                )
             for given in filter(None, await self.world.exchange(record)):
                 self._house_ran(*given)
         self._dropped(sum(map(Counter, await self.world.exchange(self.world.dropped)), Counter()))
@@ -80,10 +102,27 @@ class Homes:
     def _peers_negotiated(self, slot: int, histories: list[list[float]]) -> None: ...
 
     def _house_ran(
-        self, name: str, net: ArrayLike, stored: ArrayLike, energy: dict[str, ArrayLike]
+        self,
+        name: str,
+        net: ArrayLike,
+        stored: ArrayLike,
+        energy: dict[str, ArrayLike],
+        forecasts: ArrayLike | None,
     ) -> None: ...
 
     def _dropped(self, counts: Counter[str]) -> None: ...
+
+
+class _WatchedMarket(Market):
+    """Tells the journal of the orders that it takes, which no ledger keeps."""
+
+    journal: Journal
+
+    def receive(self, message: Message, now: float) -> list[Message]:
+        answers = super().receive(message, now)
+        if isinstance(message, Orders) and not any(isinstance(answer, Refusal) for answer in answers):
+            self.journal.ordered(message)
+        return answers
 
 
 class Simulation(Homes):
@@ -92,27 +131,33 @@ class Simulation(Homes):
     With workers, `agents` is empty, and `houses` are filled in after the last step.
     """
 
-    def __init__(self, period: Period, parties: Parties, ledger: Ledger, world: World, seed: int) -> None:
-        super().__init__(period, parties.charter, parties.signers, world, seed)
+    def __init__(self, period: Period, parties: Parties, ledger: Ledger, world: World, task: Task) -> None:
+        super().__init__(period, parties.charter, parties.signers, world, task)
         self.parties, self.ledger = parties, ledger
-        self.journal = Journal(period)
+        self.journal = Journal(period, detailed=task.details)
         self.market = self.new_market()
         self.houses = {m.id: self.houses.get(m.id) or House(m, period) for m in period.community.members}
 
     def new_market(self) -> Market:
         parties, journal = self.parties, self.journal
-        return Market(
+        market = _WatchedMarket(
             parties.charter,
             parties.coordinator,
             self.ledger,
             on_negotiated=journal.negotiated,
             on_settled=journal.settled,
         )
+        market.journal = journal
+        return market
 
     async def step(self) -> None:
         await super().step()
         if self.market.bookkeeper.error:
             raise self.market.bookkeeper.error
+        if self.journal.detailed and self.slots_done == self.period.slots:
+            for slot in self.ledger.settled_slots(self.period.start, self.period.end):
+                state = self.ledger.state(slot)
+                self.journal.agreed(slot, state.trades.values(), state.settlement())
 
     def _end_auctions(self) -> None:
         self.market.host.wake_at = math.inf  # No auction for a slot that will never be delivered.
@@ -120,10 +165,19 @@ class Simulation(Homes):
     def _peers_negotiated(self, slot: int, histories: list[list[float]]) -> None:
         self.journal.peers_negotiated(slot, histories)
 
-    def _house_ran(self, name: str, net: ArrayLike, stored: ArrayLike, energy: dict[str, ArrayLike]) -> None:
+    def _house_ran(
+        self,
+        name: str,
+        net: ArrayLike,
+        stored: ArrayLike,
+        energy: dict[str, ArrayLike],
+        forecasts: ArrayLike | None,
+    ) -> None:
         house = self.houses[name]
         house.net, house.stored = np.asarray(net), np.asarray(stored)
         house.energy = {device: np.asarray(kwh) for device, kwh in energy.items()}
+        if forecasts is not None:
+            self.journal.forecasts[name] = np.asarray(forecasts)
 
     def _dropped(self, counts: Counter[str]) -> None:
         self.journal.dropped = counts
@@ -141,16 +195,17 @@ async def open_simulation(
     broker: str = "embedded",
     rebalance: bool = True,
     seed: int = 0,
+    details: bool = False,
     workers: Spread | None = None,
 ) -> AsyncIterator[Simulation]:
     pace = pace_for(period, rebalance)
     # The first auction is held before the first slot.
     lead = 3 * pace.auction_lead_seconds if period.community.rules.mechanism == "auction" else 0
-    task = Task(command="simulate", pace=pace, now=period.start - lead, seed=seed)
+    task = Task(command="simulate", pace=pace, now=period.start - lead, seed=seed, details=details)
     async with open_world(period, task, broker, workers) as (parties, world):
         ledger_path.parent.mkdir(parents=True, exist_ok=True)
         with Ledger.create(ledger_path, parties.charter, parties.coordinator) as ledger:
-            simulation = Simulation(period, parties, ledger, world, seed)
+            simulation = Simulation(period, parties, ledger, world, task)
             await world.add(None, simulation.market)
             await simulation.connect()
             yield simulation

@@ -65,7 +65,7 @@ def work(
             if job.task.command == "clear":
                 await negotiate_share(period, charter, signers, world)
             else:
-                homes = Homes(period, charter, signers, world, job.task.seed)
+                homes = Homes(period, charter, signers, world, job.task)
                 await homes.connect()
                 while homes.slots_done < period.slots:
                     await homes.step()

@@ -8,28 +8,64 @@ from typing import Any
 import pandas as pd
 
 from feira.files.output import write_frame, write_json, write_text
+from feira.testbed.hourly import hourly
 from feira.testbed.report.page import render_comparison, render_report
 from feira.testbed.result import Result
+from feira.testbed.standings import rank_runs
 from protocol.errors import InputError
 
 
 def write_result(result: Result, folder: str | Path, *, language: str = "en") -> None:
-    """Writes slots.csv, market.csv, summary.json and report.html."""
+    """Writes slots.csv, market.csv, summary.json, report.html, and the run's details if it kept them."""
     folder, report = Path(folder), render_report(result, language)
-    write_frame(folder / "slots.csv", _as_written(result.slots))
-    write_frame(folder / "market.csv", _as_written(result.market))
+    for name, table in {"slots": result.slots, "market": result.market, **result.details}.items():
+        write_frame(folder / f"{name}.csv", _as_written(table))
     write_text(folder / "report.html", report)
     write_json(folder / "summary.json", result.summary)
 
 
-def comparison_summary(results: Mapping[str, Result]) -> dict[str, Any]:
-    return {"runs": [{"label": label, **result.summary} for label, result in results.items()]}
+def comparison_summary(results: Mapping[str, Result], *, baseline: str | None = None) -> dict[str, Any]:
+    """What `feira compare --json` prints. `baseline` is a label, or a label and ":alone" for no market."""
+    standings = rank_runs({label: result.summary for label, result in results.items()}, baseline)
+    chosen, runs = standings.baseline, []
+    for label, run in standings.runs.items():
+        against = {
+            "cost": round(run.cost, 6),
+            "saving": round(run.saving, 6),
+            "savings": {member: round(saving, 6) for member, saving in run.savings.items()},
+            "worse_off": list(run.losses),
+            "investment": run.investment,
+            "payback_years": run.payback_years and round(run.payback_years, 6),
+            "extrapolated": run.extrapolated,
+        }
+        rank = standings.rank(label)
+        runs.append({"label": label, "rank": rank, "against_baseline": against, **results[label].summary})
+    cost = round(sum(next(iter(standings.runs.values())).before.values()), 6)
+    return {
+        "baseline": {"label": chosen.label, "alone": chosen.alone, "cost": cost} if chosen else None,
+        "winner": standings.winner,
+        "notes": standings.notes,
+        "runs": runs,
+    }
 
 
-def write_comparison(results: Mapping[str, Result], folder: str | Path, *, language: str = "en") -> None:
-    """Writes summary.json and report.html."""
-    write_text(Path(folder, "report.html"), render_comparison(results, language))
-    write_json(Path(folder, "summary.json"), comparison_summary(results))
+def write_comparison(
+    results: Mapping[str, Result], folder: str | Path, *, language: str = "en", baseline: str | None = None
+) -> None:
+    """Writes hourly.csv, summary.json and report.html. Runs that kept details add those, and slots.csv."""
+    folder, report = Path(folder), render_comparison(results, language, baseline)
+    tables: dict[str, list[pd.DataFrame]] = {}
+    for label, result in results.items():
+        details = {"slots": result.slots, **result.details} if result.details else {}
+        for name, table in {"hourly": hourly(result), **details}.items():
+            # `feira auction` clears each scenario of such a table by itself.
+            tables.setdefault(name, []).append(
+                _as_written(table).assign(scenario=label)[["scenario", *table]]
+            )
+    for name, parts in tables.items():
+        write_frame(folder / f"{name}.csv", pd.concat(parts))
+    write_text(folder / "report.html", report)
+    write_json(folder / "summary.json", comparison_summary(results, baseline=baseline))
 
 
 def _as_written(frame: pd.DataFrame) -> pd.DataFrame:

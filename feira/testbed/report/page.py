@@ -1,10 +1,11 @@
 """The reports: each is one HTML file that works offline and opens with the answer."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
+from feira.testbed.standings import Standings, rank_runs
 from feira.web import charts
 from feira.web.language import Language, get_language
 from feira.web.page import render_file
@@ -38,15 +39,17 @@ def render_report(result: "Result", language: str = "en") -> str:
     lang, summary = get_language(language), result.summary
     run, bills = RunCharts(result, lang), _bills(summary)
     worse_off, above_utility = set(summary["worse_off"]), set(summary["above_utility"])
+    saving = float(summary["cost"]["alone"] - summary["cost"]["market"])
+    losses = [-bill.saving for bill in bills if bill.member in worse_off]
     breaches = run.breaches()
     worst = sorted(breaches, key=lambda breach: -abs(breach.worst_kw))[:_MOST_BREACHES]
     return render_file(
         "report.html",
         language,
         summary=summary,
-        headline=f"{_outcome(summary, lang)}{_losers(summary, lang)}",
+        headline=_outcome(summary, saving, summary["cost"]["alone"], lang) + _losers(summary, losses, lang),
         period=_period(summary, lang),
-        saving=_saving(summary),
+        saving=saving,
         queries=_queries([summary], lang),
         bills=bills,
         losers=[bill for bill in reversed(bills) if bill.member in worse_off],
@@ -58,46 +61,55 @@ def render_report(result: "Result", language: str = "en") -> str:
     )
 
 
-def render_comparison(results: Mapping[str, "Result"], language: str = "en") -> str:
-    """One community under several sets of rules, each under its label."""
-    if not results:
-        raise ValueError("there is nothing to compare")
+def render_comparison(
+    results: Mapping[str, "Result"], language: str = "en", baseline: str | None = None
+) -> str:
+    """Several runs, each under its label, against one baseline."""
+    from feira.testbed.report.overlays import overlays
+
     lang = get_language(language)
     _ = lang.text
     summaries = {label: result.summary for label, result in results.items()}
-    savings = {label: _saving(summary) for label, summary in summaries.items()}
-    bills = {label: {bill.member: bill for bill in _bills(summary)} for label, summary in summaries.items()}
-    winner = max(savings, key=savings.__getitem__)
-    best = summaries[winner]
-    saving_title = _("Saving ({currency})", currency=lang.symbol(best["currency"]))
-    shares = [100 * (summary["local_share"] or 0) for summary in summaries.values()]
-    spread = {label: [bill.saving for bill in own.values()] for label, own in bills.items()}
+    standings = rank_runs(summaries, baseline)
+    order, runs = standings.order, standings.runs
+    first = summaries[order[0]]
+    saving_title = _("Saving ({currency})", currency=lang.symbol(first["currency"]))
+    shares = [100 * (summaries[label]["local_share"] or 0) for label in order]
     warnings: dict[str, list[str]] = {}
     for label, summary in summaries.items():
         for warning in summary["warnings"]:
             warnings.setdefault(warning, []).append(label)
-    saved = charts.Series(_("Saving"), savings.values(), list(map(charts.gain_colour, savings.values())))
+    savings = {label: run.savings for label, run in runs.items()}
+    totals = [runs[label].saving for label in order]
+    saved = charts.Series(_("Saving"), totals, list(map(charts.gain_colour, totals)))
+    largest_first = (sorted(savings[label], key=savings[label].__getitem__, reverse=True) for label in order)
     return render_file(
         "comparison.html",
         language,
-        summary=best,
-        headline=_("“{label}” does best.", label=winner) + f" {_outcome(best, lang)}{_losers(best, lang)}",
-        period=_period(best, lang),
+        summary=first,
+        headline=_verdict(standings, first, lang),
+        period=_period(first, lang),
         summaries=summaries,
+        standings=standings,
         savings=savings,
+        losses={label: run.losses for label, run in runs.items()},
         warnings=warnings,
         queries=_queries(summaries.values(), lang),
-        bills=bills,
-        members=list(dict.fromkeys(member for label in (winner, *bills) for member in bills[label])),
-        savings_chart=charts.bar(savings, [saved], value_title=saving_title, horizontal=True),
+        members=list(dict.fromkeys(member for own in largest_first for member in own)),
+        savings_chart=charts.bar(order, [saved], value_title=saving_title, horizontal=True),
         share_chart=charts.bar(
-            summaries,
+            order,
             [charts.Series(_("Local share"), shares, charts.LOCAL)],
             value_title=_("Local share (%)"),
             horizontal=True,
             digits=1,
         ),
-        spread_chart=charts.box(spread, value_title=saving_title, colour=charts.LOCAL),
+        spread_chart=charts.box(
+            {label: own.values() for label, own in savings.items()},
+            value_title=saving_title,
+            colour=charts.LOCAL,
+        ),
+        overlays=overlays(results, lang) if standings.baseline else None,
     )
 
 
@@ -119,6 +131,18 @@ def _queries(summaries: Iterable[Mapping[str, Any]], lang: Language) -> dict[str
     }
 
 
+def _verdict(standings: Standings, summary: Mapping[str, Any], lang: Language) -> str:
+    if not standings.baseline:
+        return lang.text("These runs cannot be ranked.")
+    label = standings.order[0]
+    if label == standings.baseline.label and not standings.baseline.alone:
+        return lang.text("Nothing costs less than the baseline, “{label}”.", label=label)
+    best = standings.runs[label]
+    outcome = _outcome(summary, best.saving, best.cost + best.saving, lang)
+    losers = _losers(summary, best.losses.values(), lang)
+    return lang.text("“{label}” does best.", label=label) + f" {outcome}{losers}"
+
+
 def _bills(summary: Mapping[str, Any]) -> list[Bill]:
     """Largest saving first."""
     bills = (
@@ -128,12 +152,8 @@ def _bills(summary: Mapping[str, Any]) -> list[Bill]:
     return sorted(bills, key=lambda bill: -bill.saving)
 
 
-def _saving(summary: Mapping[str, Any]) -> float:
-    return float(summary["cost"]["alone"] - summary["cost"]["market"])
-
-
-def _outcome(summary: Mapping[str, Any], lang: Language) -> str:
-    _, saving, alone = lang.text, _saving(summary), summary["cost"]["alone"]
+def _outcome(summary: Mapping[str, Any], saving: float, before: float, lang: Language) -> str:
+    _ = lang.text
     minutes = summary["slots"] * summary["slot_minutes"]
     if minutes >= 47 * 60:
         span = _("{count} days", count=lang.number(minutes / 1440))
@@ -143,8 +163,8 @@ def _outcome(summary: Mapping[str, Any], lang: Language) -> str:
         span = _("{count} minutes", count=minutes)
     amount = lang.money(abs(saving), summary["currency"])
     # A share means nothing for a community that earns more than it spends.
-    if abs(saving) < alone:
-        amount += f" ({lang.percent(abs(saving) / alone, 1 if abs(saving) < alone / 10 else 0)})"
+    if abs(saving) < before:
+        amount += f" ({lang.percent(abs(saving) / before, 1 if abs(saving) < before / 10 else 0)})"
     if saving >= _NOTHING:
         return _("The community saves {amount} in {span}", amount=amount, span=span)
     if saving <= -_NOTHING:
@@ -152,9 +172,7 @@ def _outcome(summary: Mapping[str, Any], lang: Language) -> str:
     return _("The community neither saves nor loses in {span}", span=span)
 
 
-def _losers(summary: Mapping[str, Any], lang: Language) -> str:
-    bills = summary["bills"]
-    losses = [bills[member]["market"] - bills[member]["alone"] for member in summary["worse_off"]]
+def _losers(summary: Mapping[str, Any], losses: Collection[float], lang: Language) -> str:
     if not losses:
         return lang.text(", and nobody is worse off.")
     return lang.plural(

@@ -140,6 +140,8 @@ def test_a_bad_community_file_gets_one_message_and_leaves_nothing(folder, call, 
         ("clear c.toml --out out --broker mqtt://127.0.0.1:{port}", "cannot connect to the broker"),
         ("clear c.toml --out out --broker memroy", "no broker 'memroy'"),
         ("compare c.toml --out out --mechanism bazaar", "mechanism"),
+        ("compare c.toml --out out --baseline bazaar", "none of the runs. Name one of 'community', 'p2p'"),
+        ("compare c.toml --details", "Add --out"),
     ],
 )
 def test_bad_options_do_the_same(folder, call, free_port, line, expected):
@@ -218,6 +220,24 @@ def test_compare_gives_what_each_run_gives_by_itself(folder, run_feira):
     alone = feira.simulate(feira.load_community("c.toml").changed(mechanism="auction", strategy="bands"))
     assert runs["auction, bands"]["bills"] == alone.summary["bills"]
     assert (folder / "out/report.html").exists()
+
+
+def test_of_two_tariffs_for_one_street_the_cheaper_wins(folder, run_feira):
+    for name, buy in {"dear": 1.2, "cheap": 0.84}.items():
+        (folder / f"{name}.toml").write_text("investment = 500\n" + COMMUNITY.replace("0.3", str(buy)))
+    flags = "--baseline", "c.toml:alone", "--no-yardsticks", "--details", "--out", "out"
+    done = run_feira("compare", "dear.toml", "cheap.toml", *flags, cwd=folder)
+    found = json.loads((folder / "out/summary.json").read_text())
+    today, dear, cheap = found["runs"]
+    assert dear["cost"]["alone"] - dear["cost"]["market"] > cheap["cost"]["alone"] - cheap["cost"]["market"]
+    assert [run["rank"] for run in (today, cheap, dear)] == [1, 2, 3]
+    assert cheap["against_baseline"]["saving"] == pytest.approx(
+        today["cost"]["alone"] - cheap["cost"]["market"]
+    )
+    assert "The baseline is c with no market" in done.stdout and "never" in done.stdout
+    for name, count in {"hourly": 24, "forecasts": 48}.items():
+        rows = csv.DictReader((folder / f"out/{name}.csv").read_text().splitlines())
+        assert [row["scenario"] for row in rows] == ["c"] * count + ["dear"] * count + ["cheap"] * count
 
 
 def test_auction_prints_price_volume_and_trades_and_draws_the_curves(folder, call):

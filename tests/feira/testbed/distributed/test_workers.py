@@ -65,6 +65,8 @@ def assert_same(spread, alone):
     assert spread.summary["energy"]["local_kwh"] > 0
     for table in ("slots", "market", "trades", "convergence"):
         assert getattr(spread, table).equals(getattr(alone, table)), table
+    for name, table in alone.details.items():
+        assert spread.details[name].equals(table), name
 
 
 @pytest.mark.parametrize(
@@ -72,8 +74,9 @@ def assert_same(spread, alone):
     [(simulate, "community"), (simulate, "auction"), (simulate, "p2p"), (clear, "community"), (clear, "p2p")],
 )
 def test_two_workers_give_what_one_process_gives(mosquitto, run, mechanism):
-    ran, first, second = together(run, mosquitto.url, [(STREET, 1, 2), (STREET, 2, 2)], mechanism=mechanism)
-    assert_same(ran.result(), run(STREET, mechanism=mechanism, yardsticks=False))
+    options = {"mechanism": mechanism, "details": mechanism == "auction"}
+    ran, first, second = together(run, mosquitto.url, [(STREET, 1, 2), (STREET, 2, 2)], **options)
+    assert_same(ran.result(), run(STREET, yardsticks=False, **options))
     assert sorted(first.result()["members"] + second.result()["members"]) == [m.id for m in STREET.members]
 
 

@@ -129,6 +129,24 @@ def test_a_comparison_names_the_best_rules():
     )
 
 
+def test_a_comparison_crowns_the_cheapest_and_names_who_loses_by_it():
+    runs = {
+        "dear": with_bills((70, 50), (50, 40)),
+        "cheap": with_bills((30, 29), (54, 52), investment=7117.5),
+    }
+    page = render_comparison(runs)
+    assert headline(page) == (
+        "“cheap” does best. The community saves R$39.00 (32%) in 2 days; one member is worse off, by R$2.00."
+    )
+    assert words(page, 'id="standings".*?</thead>(.*?)</tr>') == (
+        "1. cheap R$81.00 R$39.00 R$7,117.50 1.0 years, extrapolated home-02 (R$2.00)"
+    )
+    assert headline(render_comparison(runs, baseline="cheap")).startswith(
+        "Nothing costs less than the baseline"
+    )
+    assert headline(render_comparison(runs | {"long": make_result(days=3)})) == "These runs cannot be ranked."
+
+
 def test_a_comparison_says_whose_warning_it_is_and_when_the_best_breaks_a_limit():
     careless = make_result(days=3, limit_kw=5, warnings=["A gap.", "Too much."])
     page = render_comparison({"p2p": careless, "community": make_result(warnings=["A gap."])})
@@ -151,8 +169,10 @@ def test_in_a_browser_charts_are_drawn_and_names_stay_text(tab, tmp_path):  # no
     assert {"</script>", "<b>%{x}&amp;", "2024", "0,5"} <= set(ticks)
     assert not tab.scrolls_sideways()
 
-    path.write_text(render_comparison({HOSTILE: result, "</script>": make_result(1)}), encoding="utf-8")
+    path.write_text(
+        render_comparison({HOSTILE: result, "</script>": make_result(1, names=[HOSTILE])}), encoding="utf-8"
+    )
     tab.open(path)
-    assert tab.charts_drawn() == 3
+    assert tab.charts_drawn() == tab.page.locator(".chart").count() == 9
     assert HOSTILE in tab.page.inner_text("h1")
     assert not tab.scrolls_sideways()
