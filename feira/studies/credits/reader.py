@@ -1,17 +1,21 @@
 """Reads the table of monthly bills, and the percentages that are filed at present."""
 
+import unicodedata
 from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from feira.files.tabular.tables import Table, read_table
 from feira.files.text import fold, quoted
 from feira.studies.columns import WHEN, Heading, read_months
-from feira.studies.credits.book import WHOLE, Filing, Readings
+from feira.studies.credits.book import WHOLE, Filing, Integers, Readings
 from protocol.errors import InputError
 from protocol.model import Vector
+
+Flags = NDArray[np.bool_]
 
 MOST_UNITS, MOST_MONTHS, MOST_ROWS = 10_000, 360, 120_000
 MOST_KWH, MOST_PRICE = 1e9, 100.0
@@ -57,11 +61,8 @@ def read_readings(path: str | Path) -> Readings:
 
     figures = {name: _figure(table, name)[rows] for name in _FIGURES}
     price, charge = figures["price"], figures["credit_charge"]
-    blank = table.cells("credit_charge")[rows] == ""
     exports = figures["export_kwh"].any(axis=0)
-    for row in rows[blank & exports & charge.any(axis=0)][:1]:
-        cause = "credit_charge is empty, though this plant has one in other months"
-        raise table.error(row, cause, "Fill it in: it is paid in the month in which a credit is used.")
+    _check_blanks(table, rows, exports, charged=charge.any(axis=0))
     figures["credit_charge"] = charge = charge * exports
     for row in rows[price == 0][:1]:
         raise table.error(row, "the price is 0", "Give the price of a kWh, as the bill shows it.")
@@ -113,11 +114,31 @@ def _read(path: str | Path, headings: Mapping[str, Heading], *required: str) -> 
     return table
 
 
+def _check_blanks(table: Table, rows: Integers, exports: Flags, *, charged: Flags) -> None:
+    """An empty cell is a zero only where it cannot be a figure that was forgotten. The flags are by unit."""
+    for row in rows[(table.cells("export_kwh")[rows] == "") & exports][:1]:
+        cause = "export_kwh is empty, though this unit exports in other months"
+        raise table.error(row, cause, "Fill it in, with 0 if it exported nothing.")
+    blank = (table.cells("credit_charge")[rows] == "") & exports
+    for row in rows[blank & charged][:1]:
+        cause = "credit_charge is empty, though this plant has one in other months"
+        raise table.error(row, cause, "Fill it in: it is paid in the month in which a credit is used.")
+    for row in rows[blank & (charged & ~exports).any()][:1]:
+        cause = "credit_charge is empty for this plant, and given for a unit that exports nothing"
+        raise table.error(
+            row, cause, "Give it on the rows of the plant whose credits bear it, or 0 for GD I."
+        )
+
+
 def _names(table: Table, column: str) -> list[str]:
-    names = table.text(column)
+    """Names that look the same are the same, however their accents and spaces were typed."""
+    names = [" ".join(unicodedata.normalize("NFC", name).split()) for name in table.text(column)]
     for name in dict.fromkeys(names):
-        if not name or not name.isprintable():
-            raise table.error(names.index(name), f"the {column}'s name is {quoted(name)}", "Give it a name.")
+        if not name:
+            raise table.error(names.index(name), f"the {column} has no name", "Give it one.")
+        if any(unicodedata.category(letter) == "Cc" for letter in name):
+            cause = f"the name {quoted(name)} has a control character"
+            raise table.error(names.index(name), cause, "Type it again.")
         if fold(name) in _TOTALS:
             remedy = f"Remove the row, or rename the {column}."
             raise table.error(names.index(name), f"{quoted(name)} looks like a sum", remedy)

@@ -58,6 +58,9 @@ def test_months_may_be_counted(write):
         ("1.2,", "0,", "the price is 0"),
         ("0.15", "60", "line 2: credit_charge is 60.*not as a percentage"),
         (",0.2", ",", "line 3: credit_charge is empty, though"),
+        ("210,0,", "210,,", "line 3: export_kwh is empty, though"),
+        ("ana,", ",", "line 4: the unit has no name"),
+        ("ana,", "a\x1bna,", "line 4: .* has a control character"),
         ("ana,", "Total,", "line 4: 'Total' looks like a sum"),
         ("import_kwh", "import_mwh", "no column 'import_kwh'"),
     ],
@@ -65,6 +68,19 @@ def test_months_may_be_counted(write):
 def test_a_wrong_table_is_refused_at_its_line(write, old, new, message):
     with pytest.raises(InputError, match=message):
         read_readings(write(BILLS.replace(old, new)))
+
+
+def test_a_charge_copied_from_a_consumers_bill_is_not_dropped(write):
+    text = BILLS.replace(",0.15", ",").replace(",0.2", ",").replace("1.2,", "1.2,0.15")
+    with pytest.raises(InputError, match="line 2: credit_charge is empty for this plant"):
+        read_readings(write(text))
+
+
+def test_names_that_look_the_same_are_one_unit(write):
+    readings = read_readings(write(BILLS.replace("ana", "São\xa0João", 1).replace("ana", "São  João")))
+    assert readings.units == ["roof", "São João"]
+    present = write("unit,percent\nSa\u0303o Joa\u0303o,100\n", "present.csv")
+    assert read_present(present, readings).lists.tolist() == [[0, 10_000]]
 
 
 def test_months_without_a_year_must_be_in_order(write):
