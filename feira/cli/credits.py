@@ -115,11 +115,14 @@ def _show(summary: dict[str, Any]) -> None:
     if schemes := summary["schemes"]:
         costs = {name.replace("_", " ").capitalize(): one["members"] for name, one in schemes.items()}
         _print_columns("Member", costs, f"Costs in {currency}, by scheme")
+    less = f"{runs.money(summary['gain'])} less than" if summary["gain"] else "the same as"
     print(
-        f"The bills come to {runs.money(summary['total'])}, which is {runs.money(summary['gain'])} less than "
+        f"The bills come to {runs.money(summary['total'])}, which is {less} "
         f"{'with the present percentages' if other == 'Present' else 'pro rata'}. Credits that would lapse: "
         f"{sum(_lapsing(summary).values()):,.0f} kWh, against {sum(_lapsing(baseline).values()):,.0f}."
     )
+    if losers := list(summary["worse_off"]):
+        print(f"These units pay more: {runs.worse_off({'worse_off': losers})}.")
     for note in summary["notes"]:
         print(note)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from feira.files.output import write_csv, write_json
 from feira.studies.credits.book import Filing
-from feira.studies.credits.percentages import may_file_apart, merged
+from feira.studies.credits.percentages import CENT, may_file_apart, merged
 from feira.studies.credits.study import CreditStudy, Outcome
 from protocol.model import Vector
 
@@ -26,6 +26,7 @@ UNPAID = (
 PART_MONTHS = (
     "The period does not cover whole months, so the minimum is cut in proportion to the days covered."
 )
+HINDSIGHT = "The percentages are fitted to these months. In other months they will gain more or less."
 GENERATED = "These homes are generated, not measured."
 
 
@@ -38,6 +39,7 @@ def notes_on(study: CreditStudy) -> list[str]:
         PART_MONTHS: street and not street.whole_months,
         PAYABLE: street,
         UNPAID: street,
+        HINDSIGHT: study.best.filing is not study.baseline.filing,
         LEFT_OUT: True,
     }
     return [note for note, due in applies.items() if due]
@@ -68,6 +70,7 @@ def summarise_credits(study: CreditStudy) -> dict[str, Any]:
             zip(readings.units, _rounded(readings.bill_without.sum(axis=0), 2), strict=True)
         ),
         "gain": round(baseline["total"] - ours["total"], 2),
+        "worse_off": dict(sorted(_losses(ours["bills"], baseline["bills"]), key=lambda loss: -loss[1])),
         "baseline": {"kind": "present" if study.has_present else "pro_rata", **baseline},
         "book": [
             {"unit": unit, "month": month, **dict(zip(figures, row, strict=True))}
@@ -132,6 +135,12 @@ def _outcome(study: CreditStudy, outcome: Outcome) -> dict[str, Any]:
         "lapsed_kwh": by_unit(book.lapsed_kwh.sum(axis=0), 3),
         "would_lapse_kwh": by_unit(outcome.would_lapse_kwh, 3),
     }
+
+
+def _losses(bills: dict[str, float], before: dict[str, float]) -> list[tuple[str, float]]:
+    """The least sum of bills is not the least for everyone."""
+    more = ((unit, round(bill - before[unit], 2)) for unit, bill in bills.items())
+    return [(unit, amount) for unit, amount in more if amount > CENT]
 
 
 def _own_lists(study: CreditStudy, filing: Filing) -> dict[str, dict[str, float]] | None:

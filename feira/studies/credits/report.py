@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from feira.files.output import write_text
-from feira.studies.credits.outputs import GENERATED, NO_SURPLUS, summarise_credits, write_tables
+from feira.studies.credits.outputs import (
+    GENERATED,
+    NO_SURPLUS,
+    PART_MONTHS,
+    PAYABLE,
+    summarise_credits,
+    write_tables,
+)
 from feira.studies.credits.study import CreditStudy
 from feira.web import charts
 from feira.web.charts import Figure, Series
@@ -14,6 +21,7 @@ from feira.web.language import Language, get_language
 from feira.web.page import render_file
 
 MOST_BARS = 40
+MOST_LOSERS = 5
 MOST_ROWS = 200
 MOST_BOOK_ROWS = 600
 BEST, BASELINE = charts.GREEN, charts.GREY
@@ -51,7 +59,7 @@ def describe(study: CreditStudy, lang: Language) -> dict[str, Any]:
         for plant, own in (summary["plants"] or {}).items()
         for unit, part in own.items()
     ]
-    warnings = [note for note in summary["notes"] if note in (GENERATED, NO_SURPLUS)]
+    warnings = [note for note in summary["notes"] if note in (GENERATED, NO_SURPLUS, PART_MONTHS, PAYABLE)]
     return {
         **{key: summary[key] for key in ("currency", "total", "total_without", "gain")},
         "name": study.street.name if study.street else "",
@@ -59,6 +67,8 @@ def describe(study: CreditStudy, lang: Language) -> dict[str, Any]:
         "has_present": study.has_present,
         "other": other,
         "baseline_total": before["total"],
+        "losers": list(summary["worse_off"].items())[:MOST_LOSERS],
+        "other_losers": max(0, len(summary["worse_off"]) - MOST_LOSERS),
         "lapsing": [sum(one.values()) for one in lapsing],
         "header": [text("Unit"), *columns],
         "rows": [[unit, *(number(one[unit], 2) for one in columns.values())] for unit in units[:MOST_ROWS]],

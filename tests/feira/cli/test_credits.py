@@ -22,8 +22,10 @@ def test_the_percentages_written_can_be_given_back_as_the_present_ones(run_feira
     assert f"{found['gain']:,.2f} less than with the present percentages" in done.stdout
     assert found["total"] == approx(found["baseline"]["total"] - found["gain"]) and found["gain"] > 1000
     assert sum(row["bill"] for row in found["book"]) == approx(found["total"], abs=0.1)
+    dearer = {unit for unit, bill in found["bills"].items() if bill > found["baseline"]["bills"][unit]}
+    assert set(found["worse_off"]) == dearer and "These units pay more: beach-house, bia" in done.stdout
     again = feira.summarise_credits(feira.solve_credits(bills, present=tmp_path / "percentages.csv"))
-    assert (again["total"], again["gain"]) == (found["total"], 0)
+    assert (again["total"], again["gain"], again["worse_off"]) == (found["total"], 0, {})
 
 
 def test_a_street_under_net_metering_the_market_and_no_scheme(run_feira, tmp_path):

@@ -26,6 +26,7 @@ def test_a_treasurer_uploads_the_bills_and_downloads_the_percentages(tab, tmp_pa
         tab.page.wait_for_url("**/results/*")
         assert tab.charts_drawn() == 3 and "more than pro rata" in tab.page.inner_text("h1")
         assert HOSTILE in tab.page.inner_text("table") and tab.page.locator("main img").count() == 0
+        assert "some units pay more" in tab.page.inner_text("#losers")
         with tab.page.expect_download() as download:
             tab.page.click("text=Percentages (CSV)")
         filed = {
@@ -51,4 +52,4 @@ def test_the_table_to_start_from_is_read_and_a_bad_one_is_named():
 
 def test_every_note_has_a_translation():
     notes = [note for name, note in vars(outputs).items() if name.isupper()]
-    assert len(notes) == 7 and set(notes) <= set(get_language("pt-BR").translations)
+    assert len(notes) == 8 and set(notes) <= set(get_language("pt-BR").translations)
