@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from datetime import timedelta
-from itertools import cycle
 
+import numpy as np
 import pandas as pd
 
 from feira.testbed.hourly import hourly
@@ -13,6 +13,7 @@ from feira.web.charts import Figure, Series
 from feira.web.language import Language
 
 MOST_HOURS = 7 * 24 + 1  # A week, even one with a 25-hour day.
+WIDEST, THINNEST = 5.0, 1.2
 
 
 def overlays(results: Mapping[str, Result], lang: Language) -> dict[str, list[tuple[str, Figure]]]:
@@ -34,9 +35,7 @@ def overlays(results: Mapping[str, Result], lang: Language) -> dict[str, list[tu
         shown["stored_kwh"] = _("Stored in batteries"), _("Energy (kWh)")
 
     def series(values: Mapping[str, pd.Series], edges: Mapping[str, list[object]]) -> list[Series]:
-        # Runs often coincide. Dashes let the earlier one show through.
-        dashes = zip(values, cycle(("solid", "dash", "dot")))
-        return [Series(label, values[label], dash=dash, x=edges.get(label)) for label, dash in dashes]
+        return [Series(label, own, x=edges.get(label)) for label, own in values.items()]
 
     starts = {label: table[:MOST_HOURS] for label, table in tables.items()}
     times = {label: list(table["timestamp"]) for label, table in starts.items()}
@@ -55,4 +54,11 @@ def overlays(results: Mapping[str, Result], lang: Language) -> dict[str, list[tu
             figure = charts.step(range(25), series(means, {}), x_title=_("Hour of the day"), y_title=axis)
             figure["layout"]["xaxis"] |= {"dtick": 3, "range": [0, 24], "zeroline": False}
             figures["day"].append((title, figure))
-    return figures
+    return {key: [(title, _tapered(figure)) for title, figure in own] for key, own in figures.items()}
+
+
+def _tapered(figure: Figure) -> Figure:
+    """Runs often coincide. Each line is thinner than those beneath it, so that they show at its sides."""
+    for trace, width in zip(figure["data"], np.linspace(WIDEST, THINNEST, len(figure["data"])), strict=True):
+        trace["line"]["width"] = round(float(width), 2)
+    return figure
