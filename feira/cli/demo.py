@@ -1,5 +1,6 @@
 """`feira demo`."""
 
+import shlex
 from itertools import count
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +11,10 @@ from feira.cli import runs
 from feira.cli.terminal import JsonFlag, progress
 
 DEMO = Path(__file__).parents[1] / "demo.toml"
+PAYABLE = (
+    "In Brazil this market is payable only behind one connection, as in a building or a microgrid.\n"
+    "Neighbours on the public grid may share credits, but not sell energy."
+)
 
 
 def command(
@@ -39,6 +44,8 @@ def command(
     if live:
         from feira.dashboard.live_demo import run_live_demo
 
+        if not json:
+            print(PAYABLE)
         run_live_demo(community, broker=broker, port=port, language=language, json=json)
         return
     if out is None:
@@ -53,3 +60,5 @@ def command(
             out / "community.toml", text if seed is None else text.replace("seed = 1", f"seed = {seed}")
         )
     runs.finish(result, out, language, json)
+    if not json:
+        print(f"\n{PAYABLE} To compare the two: feira credits {shlex.quote(str(out / 'community.toml'))}")

@@ -62,6 +62,8 @@ def test_the_demo_says_that_its_homes_are_generated_and_leaves_a_file_to_edit(fo
     assert (done.returncode, done.stderr) == (0, "")
     assert "generated" in done.stdout
     assert "Worse off than alone: nobody" in done.stdout
+    for text in (done.stdout, (folder / "feira-demo-2/report.html").read_text(encoding="utf-8")):
+        assert "In Brazil this market is payable only behind one connection" in text
     assert verify(folder / "feira-demo-2/ledger.db").slots == 72
     assert len(feira.load_community(folder / "feira-demo-2/community.toml").members) == 9
 
