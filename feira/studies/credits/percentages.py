@@ -6,17 +6,17 @@ only on its own percentage. The best way to share out 100.00 among some trial va
 knapsack, which is solved exactly, and again around its answer until nothing improves.
 
 Plants with lists of their own can gain by trading places, which one list at a time cannot find. They start
-from the linear programme's answer, and two lists also move at once, in opposite directions. That is a local
-search, with no proof that it ends at the best.
+from the linear programme's answer. Then the programme moves all lists at once, near where they are, and two
+lists also move in opposite directions. That is a local search, with no proof that it ends at the best.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog
 
-from feira.studies.credits.book import LIFE_MONTHS, WHOLE, Filing, Integers, Readings, keep_book, try_lists
+from feira.studies.credits.book import WHOLE, Filing, Integers, Readings, keep_book, try_lists
+from feira.studies.credits.programme import best_shares
 from protocol.model import Vector
 
 MOST_PERCENTAGES = 3000
@@ -80,20 +80,20 @@ def _improved(readings: Readings, filing: Filing) -> Filing:
     count, paid = len(filing.lists), _total(readings, filing)
     # Several lists can go on yielding crumbs to one another for long.
     enough = 1e-6 * (float(readings.bill_without.sum()) if count > 1 else 1)
-    steps: list[tuple[int, int | None]] = [(at, None) for at in range(count)]
+    steps: list[Callable[[Readings, Filing], Filing]] = [partial(_moved, at=at) for at in range(count)]
     if count > 1 and filing.lists.size <= MOST_TRADED:
-        steps += [(at, (at + 1) % count) for at in range(count)]
+        trades = [partial(_moved, at=at, partner=(at + 1) % count) for at in range(count)]
+        steps = [_by_programme, *steps, *trades]
     while True:
         before = paid
-        for at, partner in steps:
-            moved = _moved(readings, filing, at, partner)
-            if (total := _total(readings, moved)) < paid:
+        for step in steps:
+            if (total := _total(readings, moved := step(readings, filing))) < paid:
                 filing, paid = moved, total
         if before - paid <= enough:
             return filing
 
 
-def _moved(readings: Readings, filing: Filing, at: int, partner: int | None) -> Filing:
+def _moved(readings: Readings, filing: Filing, at: int, partner: int | None = None) -> Filing:
     """The best change to one list. A `partner` list takes from each unit the energy that this one adds."""
     tried = np.repeat(filing.lists[:, :, None], len(_TRIALS), axis=2)
     tried[at] = np.clip(tried[at] + _TRIALS, 0, WHOLE)
@@ -132,34 +132,6 @@ def _cheapest_exchange(moves: Integers, costs: Vector) -> Integers:
     return chosen
 
 
-def _by_programme(readings: Readings) -> Filing:
-    """A list for each plant, as if all credits bore the average charge and could be used at will.
-
-    The decisions are the shares by plant and unit, then the use and the balance by month and unit.
-    """
-    surplus, (months, units) = readings.surplus_kwh, readings.price.shape
-    plants, cells, each = len(readings.plants), months * units, sparse.eye_array(units)
-    charge = readings.credit_charge[:, readings.plants] @ surplus.sum(axis=0) / surplus.sum()
-    worth = readings.price - charge[:, None]
-    usable = np.minimum(readings.import_kwh - readings.own_kwh, readings.reducible / worth)
-
-    # A balance grows only by what is received and not used, and holds nothing that is too old.
-    same, earlier = sparse.eye_array(cells), sparse.eye_array(cells, k=-units)
-    young = (np.tri(months) - np.tri(months, k=-LIFE_MONTHS))[LIFE_MONTHS:]
-    late = sparse.csr_array(same)[LIFE_MONTHS * units :]
-    rows = [[-sparse.kron(surplus, each), same, same - earlier]]
-    rows += [[-sparse.kron(young @ surplus, each), late, late]] if len(young) else []
-    whole = sparse.kron(sparse.eye_array(plants), np.ones((1, units)))
-    found = linprog(
-        np.concatenate([np.zeros(plants * units), -worth.ravel(), np.zeros(cells)]),
-        sparse.block_array(rows),
-        np.concatenate([readings.kept_kwh.ravel(), (young @ readings.kept_kwh).ravel()]),
-        sparse.hstack([whole, sparse.csr_array((plants, 2 * cells))]),
-        np.ones(plants),
-        [(0, most) for most in (*[1.0] * (plants * units), *usable.ravel().tolist(), *[None] * cells)],
-        method="highs-ipm",
-    )
-    if not found.success:
-        raise RuntimeError(f"HiGHS ended with: {found.message}")
-    shares = np.maximum(found.x[: plants * units], 0).reshape(plants, units)
-    return Filing(np.array([in_hundredths(row) for row in shares]), np.arange(plants))
+def _by_programme(readings: Readings, near: Filing | None = None) -> Filing:
+    shares = best_shares(readings, keep_book(readings, near) if near else None)
+    return Filing(np.array([in_hundredths(row) for row in shares]), np.arange(len(shares)))

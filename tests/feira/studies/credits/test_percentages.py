@@ -35,6 +35,14 @@ def test_under_changing_prices_no_percentages_at_all_do_better(seed):
     assert paid(group, study_credits(group).best.filing) == approx(least, abs=0.01)
 
 
+@pytest.mark.parametrize(("seed", "plants"), [(3049, 2), (3059, 3)])
+def test_under_changing_prices_several_lists_do_as_well_as_the_programmes(seed, plants):
+    group = random_group(seed, plants=plants, flags=0.1)
+    shares = least_by_programme(group)[1]
+    rounded = Filing(np.array([percentages.in_hundredths(row) for row in shares]), np.arange(plants))
+    assert paid(group, study_credits(group).best.filing) <= paid(group, rounded)
+
+
 def test_lists_of_their_own_reach_past_sixty_months_and_two_classes():
     group = random_group(1, units=4, months=64, plants=2, charges=(0, 0.2))
     study = study_credits(group)
