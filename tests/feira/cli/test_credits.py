@@ -23,7 +23,7 @@ def test_the_percentages_written_can_be_given_back_as_the_present_ones(run_feira
     assert found["total"] == approx(found["baseline"]["total"] - found["gain"]) and found["gain"] > 1000
     assert sum(row["bill"] for row in found["book"]) == approx(found["total"], abs=0.1)
     dearer = {unit for unit, bill in found["bills"].items() if bill > found["baseline"]["bills"][unit]}
-    assert set(found["worse_off"]) == dearer and "These units pay more: beach-house, bia" in done.stdout
+    assert set(found["worse_off"]) == dearer and "These units pay more: beach-house, house-2" in done.stdout
     again = feira.summarise_credits(feira.solve_credits(bills, present=tmp_path / "percentages.csv"))
     assert (again["total"], again["gain"], again["worse_off"]) == (found["total"], 0, {})
 

@@ -45,7 +45,7 @@ def test_the_table_to_start_from_is_read_and_a_bad_one_is_named():
     client = TestClient(create_app(SECRET), headers={"Authorization": f"Bearer {operator_token(SECRET)}"})
     table = "bills.csv", client.get("/credits/example.csv").content
     response = client.post(
-        "/credits", files={"table": table, "present": ("now.csv", b"unit,percent\nana,90\n")}
+        "/credits", files={"table": table, "present": ("now.csv", b"unit,percent\nhouse,90\n")}
     )
     assert response.status_code == 400 and "now.csv, line 2: the percentages add up to 90.00" in response.text
 
