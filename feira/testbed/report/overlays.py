@@ -13,7 +13,8 @@ from feira.web.charts import Figure, Series
 from feira.web.language import Language
 
 MOST_HOURS = 7 * 24 + 1  # A week, even one with a 25-hour day.
-WIDEST, THINNEST = 5.0, 1.2
+WIDEST, THINNEST, SHARED = 5.0, 1.2, 3.0
+DASH = 6  # Pixels.
 
 
 def overlays(results: Mapping[str, Result], lang: Language) -> dict[str, list[tuple[str, Figure]]]:
@@ -54,11 +55,15 @@ def overlays(results: Mapping[str, Result], lang: Language) -> dict[str, list[tu
             figure = charts.step(range(25), series(means, {}), x_title=_("Hour of the day"), y_title=axis)
             figure["layout"]["xaxis"] |= {"dtick": 3, "range": [0, 24], "zeroline": False}
             figures["day"].append((title, figure))
-    return {key: [(title, _tapered(figure)) for title, figure in own] for key, own in figures.items()}
+    return {key: [(title, _told_apart(figure)) for title, figure in own] for key, own in figures.items()}
 
 
-def _tapered(figure: Figure) -> Figure:
-    """Runs often coincide. Each line is thinner than those beneath it, so that they show at its sides."""
-    for trace, width in zip(figure["data"], np.linspace(WIDEST, THINNEST, len(figure["data"])), strict=True):
-        trace["line"]["width"] = round(float(width), 2)
+def _told_apart(figure: Figure) -> Figure:
+    """Runs often coincide. Each line is thinner than those beneath it, and equal ones take turns in dashes."""
+    traces = figure["data"]
+    for at, width in enumerate(np.linspace(WIDEST, THINNEST, len(traces))):
+        equal = [other for other, trace in enumerate(traces) if trace["y"] == traces[at]["y"]]
+        traces[at]["line"]["width"] = round(float(width), 2) if len(equal) == 1 else SHARED
+        if beneath := equal.index(at):
+            traces[at]["line"]["dash"] = f"{DASH * (len(equal) - beneath)}px,{DASH * beneath}px"
     return figure
