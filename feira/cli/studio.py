@@ -16,7 +16,7 @@ def command(
     port: Annotated[int, typer.Option(min=0, max=65535, help="The port; 0 takes a free one.")] = 0,
     as_json: JsonFlag = False,
 ) -> None:
-    """Open the allocation and equilibrium studies in a browser. Needs no community.
+    """Open the allocation, credits and equilibrium studies in a browser. Needs no community.
 
     Example: feira studio --port 8080
     """
