@@ -59,7 +59,7 @@ def overlays(results: Mapping[str, Result], lang: Language) -> dict[str, list[tu
 
 
 def _told_apart(figure: Figure) -> Figure:
-    """Runs often coincide. Each line is thinner than those beneath it, and equal ones take turns in dashes."""
+    """Runs often coincide. Each line is thinner than those beneath, and equal ones take turns in dashes."""
     traces = figure["data"]
     for at, width in enumerate(np.linspace(WIDEST, THINNEST, len(traces))):
         equal = [other for other, trace in enumerate(traces) if trace["y"] == traces[at]["y"]]
