@@ -5,6 +5,7 @@ The programme's percentages are rounded to two decimals, and both sides' bills c
 
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -18,18 +19,19 @@ from feira.studies.credits.study import solve_credits
 from tests.feira.studies.credits.groups import by_hand, least_by_programme, random_group
 
 FIGURES = ["import_kwh", "export_kwh", "minimum_kwh", "price", "credit_charge"]
+SEEDS = range(70_000, 70_100)
 
 
 def excess(group: Readings, path: Path) -> tuple[float, float, float]:
-    """Each side's seconds, and by how much our bills pass the programme's."""
+    """Each side's seconds of processor time, and by how much our bills pass the programme's."""
     rows = (
         [unit, month, *(getattr(group, name)[row, column] for name in FIGURES)]
         for column, unit in enumerate(group.units)
         for row, month in enumerate(group.months)
     )
     write_csv(path, ["unit", "month", *FIGURES], rows)
-    ours, study = fastest(partial(solve_credits, path))
-    peer, (_, shares) = fastest(partial(least_by_programme, group))
+    ours, study = fastest(partial(solve_credits, path), clock=time.process_time)
+    peer, (_, shares) = fastest(partial(least_by_programme, group), clock=time.process_time)
     filing = study.best.filing
     paid = [
         by_hand(group, dict(zip(group.plants, np.array(lists) / 1e4, strict=True))).sum()
@@ -41,10 +43,8 @@ def excess(group: Readings, path: Path) -> tuple[float, float, float]:
 def main() -> None:
     large = partial(random_group, 1000, units=1000, months=24)
     works = {
-        "100 small groups, 1 to 3 plants": [random_group(s, plants=s % 3 + 1) for s in range(3000, 3100)],
-        "The same, with prices that change": [
-            random_group(s, plants=s % 3 + 1, flags=0.1) for s in range(3000, 3100)
-        ],
+        "100 small groups, 1 to 3 plants": [random_group(s, plants=s % 3 + 1) for s in SEEDS],
+        "The same, with prices that change": [random_group(s, plants=s % 3 + 1, flags=0.1) for s in SEEDS],
         "1,000 units, 24 months, one plant": [large()],
         "1,000 units, 24 months, three plants": [large(plants=3)],
     }
