@@ -10,7 +10,7 @@ _HOMES = {
     "load_community": "feira.testbed.community_file",
     "simulate": "feira.testbed.runs",
     "clear": "feira.testbed.runs",
-    "compare": "feira.testbed.comparison",
+    "compare": "feira.testbed.comparing.comparison",
     "Workers": "feira.testbed.distributed.workers",
     "Result": "feira.testbed.result",
     "write_result": "feira.testbed.report.outputs",

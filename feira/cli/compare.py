@@ -53,7 +53,7 @@ def command(
 
     Example: feira compare community.toml --days 3 --mechanism community,auction --out out
     """
-    from feira.testbed.comparison import compare
+    from feira.testbed.comparing.comparison import compare
     from feira.testbed.report.outputs import check_folder, comparison_summary, write_comparison
 
     if out:
@@ -102,8 +102,8 @@ def _runs(
 ) -> tuple[dict[str, "Community"], str | None]:
     """The communities by label, and the baseline in terms of those labels."""
     from feira.testbed.community_file import load_community
-    from feira.testbed.comparison import usual_variants, variants
-    from feira.testbed.standings import ALONE, Baseline
+    from feira.testbed.comparing.comparison import usual_variants, variants
+    from feira.testbed.comparing.standings import ALONE, Baseline
 
     communities, as_written = {}, {}
     for file in files:

@@ -80,7 +80,7 @@ def _study_community(
 ) -> "CreditStudy":
     from feira.studies.credits.street import beside_market, study_meters
     from feira.testbed.community_file import load_community
-    from feira.testbed.monthly import monthly_readings
+    from feira.testbed.comparing.monthly import monthly_readings
     from feira.testbed.period import choose_period
     from feira.testbed.runs import simulate
 

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from feira.files.output import write_frame, write_json, write_text
-from feira.testbed.hourly import hourly
+from feira.testbed.comparing.hourly import hourly
+from feira.testbed.comparing.standings import rank_runs
 from feira.testbed.report.page import render_comparison, render_report
 from feira.testbed.result import Result
-from feira.testbed.standings import rank_runs
 from protocol.errors import InputError
 
 

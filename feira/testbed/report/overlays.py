@@ -6,7 +6,7 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 
-from feira.testbed.hourly import hourly
+from feira.testbed.comparing.hourly import hourly
 from feira.testbed.result import Result
 from feira.web import charts
 from feira.web.charts import Figure, Series

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
-from feira.testbed.standings import Standings, rank_runs
+from feira.testbed.comparing.standings import Standings, rank_runs
 from feira.web import charts
 from feira.web.language import Language, get_language
 from feira.web.page import render_file

@@ -4,11 +4,11 @@ import pytest
 from pytest import approx
 
 import feira
-from feira.testbed import standings
-from feira.testbed.standings import rank_runs
+from feira.testbed.comparing import standings
+from feira.testbed.comparing.standings import rank_runs
 from feira.web.language import get_language
 
-SCHERTEL = Path(__file__).parents[3] / "examples/schertel"
+SCHERTEL = Path(__file__).parents[4] / "examples/schertel"
 
 
 def run(end="2026-01-08", **changes):

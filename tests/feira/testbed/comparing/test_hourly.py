@@ -1,7 +1,7 @@
 import pytest
 from pytest import approx
 
-from feira.testbed.hourly import hourly
+from feira.testbed.comparing.hourly import hourly
 from tests.feira.testbed.report.runs import make_result
 
 
