@@ -51,5 +51,5 @@ def test_the_table_to_start_from_is_read_and_a_bad_one_is_named():
 
 
 def test_every_note_has_a_translation():
-    notes = [note for name, note in vars(outputs).items() if name.isupper()]
+    notes = [note for name, note in vars(outputs).items() if name.isupper() and isinstance(note, str)]
     assert len(notes) == 8 and set(notes) <= set(get_language("pt-BR").translations)
