@@ -56,7 +56,7 @@ def read_readings(path: str | Path) -> Readings:
         rows[month, column[name]] = row
     for month, unit in np.argwhere(rows < 0)[:1]:
         cause = f"{quoted(units[unit])} has no row for {months[month]}"
-        remedy = "Add one, with zeros for import, export and minimum if the unit had no bill."
+        remedy = "Check the name's spelling in every row. For a month with no bill, add a row with 0 kWh."
         raise table.error(int(rows[:, unit].max()), cause, remedy)
 
     figures = {name: _figure(table, name)[rows] for name in _FIGURES}
