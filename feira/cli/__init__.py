@@ -12,7 +12,17 @@ from protocol.errors import InputError
 # Each name is a module here whose `command` is a function, or a Typer with subcommands. These modules
 # import heavy libraries inside their functions only, so that help is quick and a node stays small.
 GROUPS = {
-    "Try a market": ["demo", "simulate", "clear", "compare", "auction", "credits", "meter", "prices", "worker"],
+    "Try a market": [
+        "demo",
+        "simulate",
+        "clear",
+        "compare",
+        "auction",
+        "credits",
+        "meter",
+        "prices",
+        "worker",
+    ],
     "Run a community": ["init", "enroll", "broker", "coordinator", "drill"],
     "Run a home": ["join", "node", "doctor"],
     "Keep the books": ["ledger", "bill"],
