@@ -79,7 +79,7 @@ def liars(mechanism: str) -> Rows:
         "20 kW flagged after",
         "Others flagged",
     ]
-    for start in (TUNED_ON, HELD_OUT):
+    for start in (HELD_OUT,) if mechanism == "p2p" else (TUNED_ON, HELD_OUT):
         for role in list(LIARS)[: 2 if mechanism == "p2p" else 3]:
             found = list(gains(mechanism, start, role))
             best = max(found, key=lambda row: row[1])
@@ -90,7 +90,7 @@ def liars(mechanism: str) -> Rows:
 
 
 def honest() -> Rows:
-    yield ["Homes", "Market", "Slots", "Flagged", "Captured", "Worse off"]
+    yield ["Homes", "Market", "Slots", "Flagged", "Worse off"]
     years = {homes: measured(homes, TARIFF) for homes in (HOMES, "ausgrid-2012")}
     cases: list[tuple[str, Community]] = [*years.items(), ("minute-street", minute_street())]
     markets = {
@@ -102,8 +102,7 @@ def honest() -> Rows:
         yardsticks = measure(choose_period(community), optimised=False)
         for name, (changes, rebalance) in markets.items():
             s, flagged = run(choose_period(community.changed(**changes)), yardsticks, rebalance=rebalance)
-            captured = "" if s["captured"] is None else f"{s['captured']:.3f}"
-            yield [homes, name, f"{s['slots']:,}", len(flagged), captured, len(s["worse_off"])]
+            yield [homes, name, f"{s['slots']:,}", len(flagged), len(s["worse_off"])]
 
 
 def main() -> None:

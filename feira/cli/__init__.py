@@ -1,5 +1,6 @@
 """The `feira` command: the table of commands, and what happens when one fails."""
 
+import io
 import os
 import sys
 from collections.abc import Collection
@@ -64,6 +65,8 @@ def _about() -> None:
 def main() -> None:
     # Our matrices are tiny: a pool of BLAS threads only costs memory and start-up time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every terminal can show every name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         asked = [word for word in sys.argv[1:] if word in COMMANDS][:1]
         build_app(asked or COMMANDS, listing=not asked)(prog_name="feira")

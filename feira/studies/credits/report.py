@@ -22,6 +22,7 @@ from feira.web.page import render_file
 
 MOST_BARS = 40
 MOST_LOSERS = 5
+MOST_QUERIES = 10
 MOST_ROWS = 200
 MOST_BOOK_ROWS = 600
 BEST, BASELINE = charts.GREEN, charts.GREY
@@ -60,6 +61,7 @@ def describe(study: CreditStudy, lang: Language) -> dict[str, Any]:
         for unit, part in own.items()
     ]
     warnings = [note for note in summary["notes"] if note in (GENERATED, NO_SURPLUS, PART_MONTHS, PAYABLE)]
+    warnings = [*(study.street.queries[:MOST_QUERIES] if study.street else ()), *warnings]
     return {
         **{key: summary[key] for key in ("currency", "total", "total_without", "gain")},
         "name": study.street.name if study.street else "",

@@ -48,5 +48,6 @@ def beside_market(study: CreditStudy, monthly: Any, run: Mapping[str, Any]) -> C
         alone=alone,
         market=market,
         warnings=run["warnings"],
+        queries=[query["text"] for query in run.get("queries", ())],
     )
     return replace(study, street=street)

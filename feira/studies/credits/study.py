@@ -31,6 +31,7 @@ class Street:
     alone: Vector
     market: Vector
     warnings: list[str] = field(default_factory=list)
+    queries: list[str] = field(default_factory=list)  # Those of the warnings that cast doubt on the result.
 
 
 @dataclass(frozen=True)

@@ -51,3 +51,15 @@ def test_bad_input_writes_nothing(run_feira, tmp_path):
     done = run_feira("credits", EXAMPLES / "bills.csv", "--days", 3, "--out", tmp_path / "out")
     assert done.returncode == 2 and "for a community file only" in done.stderr
     assert not (tmp_path / "out").exists()
+
+
+def test_a_query_stands_first_in_the_report_and_any_terminal_takes_any_name(run_feira, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    for name, row in {"roof": "0,1", "shop": "1,0"}.items():
+        lines = "".join(f"2026-04-0{1 + hour // 24} {hour % 24:02}:00,{row}\n" for hour in range(48))
+        (tmp_path / f"{name}.csv").write_text("timestamp,load_kwh,pv_kwh\n" + lines)
+    (tmp_path / "c.toml").write_text(STREET.replace('"shop"', '"joão"'), encoding="utf-8")
+    done = run_feira("credits", "c.toml", "--out", "out", cwd=tmp_path)
+    assert done.returncode == 0 and "jo\\xe3o" in done.stdout
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert page.index("at night") < page.index('class="tiles"')
