@@ -60,7 +60,9 @@ class Bookkeeper:
         attendance: Attendance,
         credibility: Credibility,
         settled: Callable[[int, Settlement], None],
+        lost: Callable[[Loss], None],
     ) -> None:
+        self._lost = lost
         self._ledger, self._talk, self._settled = ledger, talk, settled
         self._attendance, self._credibility = attendance, credibility
         self.chronicle = Chronicle(ledger)
@@ -147,18 +149,19 @@ class Bookkeeper:
         text = record_text(charter.id, proof.record, proof.hash)
         if not verifies(charter.coordinator_key, text, proof.signature):
             return None  # It proves nothing, and must not hold up the reading.
-        loss = next(
-            (one for one in ledger.bodies(Loss).values() if (one.member, one.hash) == (member, proof.hash)),
-            None,
+        after = ledger.last_filed(member, before=proof.record)
+        noted = (
+            one for one in ledger.bodies(Loss).values() if (one.member, one.hash) == (member, proof.hash)
         )
+        loss = min((one for one in noted if one.after <= after), key=lambda one: one.after, default=None)
         if loss is None:
-            after = ledger.last_filed(member, before=proof.record)
             loss = Loss(member=member, after=after, up_to=proof.record, hash=proof.hash, at=int(now))
             try:
                 ledger.note(loss)
             except LedgerError as error:
                 self._fail(error)
                 raise Dropped("busy") from None
+            self._lost(loss)
             log.warning("the ledger is an older copy: %s has receipts that it lacks, and files again", member)
             self._attendance.flag(None, "ledger restored", now, charter.calendar.slot_at(now))
         return Recall(member=member, hash=proof.hash, after=loss.after)

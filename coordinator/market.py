@@ -14,7 +14,7 @@ from coordinator.bookkeeper import Bookkeeper
 from coordinator.credibility import Credibility
 from coordinator.ledger import Ledger
 from coordinator.ledger.chronicle import Schedule
-from coordinator.ledger.records import DatedRules, DatedTariff, Tenure
+from coordinator.ledger.records import DatedRules, DatedTariff, Loss, Tenure
 from coordinator.mechanism import MechanismHost, Prospect
 from coordinator.negotiation import Negotiation
 from coordinator.notes import Notes
@@ -85,11 +85,13 @@ class Market:
         self.attendance = Attendance(ledger)
         self.credibility = Credibility(charter, ledger, self.attendance)
         self.bookkeeper = Bookkeeper(
-            charter, ledger, self._talk, self.attendance, self.credibility, on_settled
+            charter, ledger, self._talk, self.attendance, self.credibility, on_settled, self._notes.keep_dated
         )
         self.host = self._make_host()
+        losses = ledger.bodies(Loss).values()
         for body in self._notes.dated():
-            if self.bookkeeper.chronicle.lacks(body):  # The ledger is an older copy.
+            lost = body not in losses if isinstance(body, Loss) else self.bookkeeper.chronicle.lacks(body)
+            if lost:  # The ledger is an older copy.
                 ledger.note(body)
         self.amend(charter, now, dates)
 

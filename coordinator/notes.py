@@ -1,8 +1,8 @@
 """What the coordinator must not forget between settlements, in a small file beside the ledger.
 
 It has what was said about each recent slot, which changes too often to be signed, and a copy of the dated
-terms. Being a file of its own, it outlasts a ledger that is put back from a backup, whose lost slots then
-settle as they did before. Nothing depends on it: without it, prices come from the meters.
+terms and of earlier losses. Being a file of its own, it outlasts a ledger that is put back from a backup,
+whose lost slots then settle as they did before. No reading depends on it, and the meters can give prices.
 """
 
 import logging
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from coordinator.ledger.books import KINDS
-from coordinator.ledger.records import DatedRules, DatedTariff, body_text
+from coordinator.ledger.records import DatedRules, DatedTariff, Loss, body_text
 from protocol.calendar import DAY
 
 log = logging.getLogger(__name__)
@@ -24,6 +24,8 @@ CREATE TABLE IF NOT EXISTS talk (
     community TEXT, slot INTEGER, body TEXT NOT NULL, PRIMARY KEY (community, slot));
 CREATE TABLE IF NOT EXISTS dated (community TEXT NOT NULL, kind TEXT NOT NULL, body TEXT NOT NULL);
 """
+
+Dated = DatedTariff | DatedRules | Loss
 
 
 class Notes:
@@ -52,14 +54,13 @@ class Notes:
         rows = self._run("SELECT body FROM talk WHERE community = ? AND slot = ?", slot)
         return rows[0][0] if rows else None
 
-    def keep_dated(self, body: DatedTariff | DatedRules) -> None:
+    def keep_dated(self, body: Dated) -> None:
         self._run("INSERT INTO dated VALUES (?, ?, ?)", KINDS[type(body)], body_text(body))
 
-    def dated(self) -> list[DatedTariff | DatedRules]:
+    def dated(self) -> list[Dated]:
         rows = self._run("SELECT kind, body FROM dated WHERE community = ? ORDER BY rowid")
-        return [
-            (DatedTariff if kind == "tariff" else DatedRules).model_validate_json(text) for kind, text in rows
-        ]
+        models: dict[str, type[Dated]] = {KINDS[model]: model for model in (DatedTariff, DatedRules, Loss)}
+        return [models[kind].model_validate_json(text) for kind, text in rows]
 
     def _run(self, statement: str, *values: object) -> list[Any]:
         try:

@@ -12,6 +12,7 @@ from feira.files.zones import DAY, Seconds
 
 MOST_TRACKS = 60  # Each is compared with each.
 ENOUGH_ROWS = 50_000
+_TAKEN_AND_MADE = [{"consumption", made} for made in ("export", "generation", "pv")]
 
 
 def cross_check(tracks: list[Track]) -> None:
@@ -20,14 +21,23 @@ def cross_check(tracks: list[Track]) -> None:
     for count in filter(_rises, tracks):
         beside = [t for t in tracks if np.array_equal(t.times.lines, count.times.lines)]
         for usage in beside:
-            if not _rises(usage) and _settle_by_count(count, usage, beside):
+            if not _rises(usage) and _may_be_one(count, usage) and _settle_by_count(count, usage, beside):
                 break
     amounts = {track: _amounts(track) for track in tracks if not track.repeats}
     for total, track in permutations(amounts, 2):
         times, values = amounts[total]
         rises = np.diff(values, prepend=np.nan)  # Of a count that is read only now and then.
-        if not track.repeats and any(_sums_periods(times, own, *amounts[track]) for own in (values, rises)):
+        opposed = {total.meaning.role, track.meaning.role} in _TAKEN_AND_MADE
+        if track.repeats or opposed or not _may_be_one(total, track):
+            continue
+        if any(_sums_periods(times, own, *amounts[track]) for own in (values, rises)):
             total.repeats = track
+
+
+def _may_be_one(one: Track, other: Track) -> bool:
+    """Numbers can agree by chance, above all made-up ones. They do not overrule two plain names."""
+    roles = {one.meaning.role, other.meaning.role} - {None, "consumption"}
+    return len(roles) < 2 or ("generation" in roles and bool(roles & {"export", "pv"}))
 
 
 def _forwards(track: Track) -> slice:
@@ -51,10 +61,13 @@ def _settle_by_count(count: Track, usage: Track, beside: list[Track]) -> bool:
             fits.append((np.mean(np.abs(own - scale * rise)[both] > 0.05 * own[both].mean()), scale, stamps))
     if len(fits) < 2 or min(fits)[0] > 0.1:
         return False
+    steady = max(fits)[0] < 0.3  # It fits either way, and any straight line fits it.
+    if steady and {count.meaning.role, usage.meaning.role} in _TAKEN_AND_MADE:
+        return False
     count.repeats, usage.cumulative = usage, False
     if count.meaning.role and usage.meaning.role in (None, "consumption"):
         usage.meaning = replace(usage.meaning, role=count.meaning.role)
-    if max(fits)[0] < 0.3:  # Steady usage fits either way.
+    if steady:
         return True
     _, scale, stamps = min(fits)
     own, steps = values[1:] if stamps == "end" else values[:-1], np.diff(count.times.wall[order])

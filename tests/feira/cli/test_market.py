@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import pytest
 
@@ -187,7 +188,8 @@ def test_ctrl_c_stops_cleanly_and_leaves_a_ledger_that_verifies(folder, broker):
     text = COMMUNITY.replace('data = "home.csv"', "generate = { daily_kwh = 9, pv_kwp = 4 }")
     (folder / "c.toml").write_text(text + "\n[generate]\nstart = 2026-01-01\ndays = 365\n")
     command = [sys.executable, "-m", "feira", "simulate", "c.toml", "--out", "out", "--broker", broker]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    hear_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A background job inherits deafness.
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c) as process:
         while process.poll() is None:
             try:
                 with Books(folder / "out/ledger.db") as books:

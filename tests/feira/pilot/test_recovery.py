@@ -14,7 +14,7 @@ from node.store import Store
 from node.trading.preferences import Preferences
 from protocol.charter import Pace
 from protocol.errors import Dropped
-from protocol.messages import FromMember, ToMember
+from protocol.messages import Filing, FromMember, Proof, ToMember
 from tests.coordinator.office import Office
 from tests.node.hardware.stand_ins import SetClock
 from tests.parties import HOUR, START, signer
@@ -112,6 +112,25 @@ def test_nodes_refill_a_restored_ledger_by_themselves(lane, times):
     receipts = [each for store in lane.stores.values() for each in (*store.receipts(), *store.recalled())]
     audit = verify(lane.path, receipts=receipts)
     assert audit.fault is None and audit.receipts_lost >= 33
+
+
+def test_a_second_restoring_does_not_lose_the_note_of_the_first(lane):
+    lane.live(4)
+    lane.back_up()
+    shutil.copy(lane.path.with_name("backup.db"), lane.path.with_name("kept.db"))
+    lane.live(6)
+    lane.restore()
+    # Ana has set her receipts aside, and has no new ones, when the same backup is put back again.
+    store, reading = lane.stores["ana"], lane.ledger.state(START).filed["ana"].reading
+    proof = Proof(**store.newest_receipt().model_dump(include={"record", "hash", "signature"}))
+    filing = Filing(member="ana", slot=START, reading=reading, proof=proof)
+    lane.deliver(deque(lane.market.receive(filing, lane.now)))
+    assert store.recalled()
+    shutil.copy(lane.path.with_name("kept.db"), lane.path.with_name("backup.db"))
+    lane.restore()
+    lane.live(3)
+    audit = verify(lane.path, receipts=[*store.receipts(), *store.recalled()])
+    assert audit.fault is None and audit.receipts_lost == 6
 
 
 def test_a_restored_node_counts_nothing_twice(lane):

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from feira.cli import main
 from tests.feira.pilot.live import new_folder
 from tests.feira.treasury.month import Month
 from tests.parties import HOUR, START
@@ -21,14 +22,20 @@ def month(tmp_path):
 
 
 @pytest.fixture
-def feira(month, run_feira):
+def feira(month, monkeypatch, capsys):
+    """In this process, since a month-end is many commands."""
+    monkeypatch.chdir(month.folder.path)
+
     def run(*arguments, fails=None):
-        result = run_feira(*arguments, "--json", cwd=month.folder.path)
+        monkeypatch.setattr("sys.argv", ["feira", *arguments, "--json"])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        out, err = capsys.readouterr()
         if fails:
-            assert result.returncode == 2 and fails in result.stdout + result.stderr
+            assert ended.value.code == 2 and fails in out + err
             return None
-        assert result.returncode == 0, result.stderr
-        return json.loads(result.stdout)
+        assert ended.value.code == 0, err
+        return json.loads(out)
 
     return run
 

@@ -139,3 +139,21 @@ def test_phase_c_is_no_price_in_cents(read, title):
     header = ",".join(["time", *map(title.format, "ABC"), "Import (c/kWh)"])
     data = read(header, [f"{use},{use % 2},{use % 3 + 7},{20 + use}" for use in USE])
     assert data.total("import") == sum(use + use % 2 + use % 3 + 7 for use in USE)
+
+
+@pytest.mark.parametrize(
+    "names", ["load_kwh,pv_kwh", "import_kwh,export_kwh", "Consumption (kWh),Solar (kWh)"]
+)
+@pytest.mark.parametrize(
+    "pairs",
+    [
+        [(n % 24 / 10, 0.5) for n in range(72)],
+        [(0.5, n % 24 / 10) for n in range(72)],
+        [(0.5, 12 * (n % 24 == 0)) for n in range(72)],
+    ],
+    ids=["a ramp beside a constant", "the other way round", "a day's solar equal to its use"],
+)
+def test_two_named_quantities_stay_two_although_their_numbers_agree(read, names, pairs):
+    data = read(f"timestamp,{names}", [f"{a},{b}" for a, b in pairs], readings="interval")
+    totals = sorted(data.total(name) for name in data.channels)
+    assert totals == pytest.approx(sorted(map(sum, zip(*pairs, strict=True))))
