@@ -1,10 +1,8 @@
 """The one reader of tables: finds the header under any titles, and gives columns as typed values."""
 
-import difflib
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from decimal import Decimal
 from functools import reduce
 from operator import or_
@@ -15,6 +13,7 @@ from numpy.typing import NDArray
 
 from feira.files.tabular.dates import ABSENT, parse_stamps
 from feira.files.tabular.grid import Cells, Grid, spread
+from feira.files.tabular.header import body_rows, find_header, match_names, missing_column, without_units_row
 from feira.files.tabular.numbers import MISSING, canonical, is_number, marks_proved, shapes, to_floats
 from feira.files.tabular.sources import read_grids
 from feira.files.tabular.units import Unit, factor, is_unit, split_unit, unit_in
@@ -22,16 +21,10 @@ from feira.files.text import fold, quoted
 from feira.files.zones import DAY, Seconds, find_zone, to_utc
 from protocol.errors import InputError
 
-HEADER_WITHIN_ROWS = 100
-
 _YES = {"yes", "y", "true", "t", "1", "x", "sim", "s", "verdadeiro", "v"}
 _NO = {"no", "n", "false", "f", "0", "", "nao", "falso"}
 _TOTALS = {"total", "totals", "totais", "grandtotal", "totalgeral", "sum", "soma"}
 _BATCH = 100_000
-# What else a row of units holds: brackets, a percentage, the form of a date, or the answers allowed.
-_HINT = re.compile(
-    r"\(\D*\)|\[\D*\]|%|(?i:[-/.: dmyahs]+|text|texto|name|nome|hours?|horas?|[^\W\d]+/[^\W\d]+)"
-)
 
 Column = str | int
 
@@ -55,16 +48,16 @@ def read_table(
     for grid in read_grids(path, sheet):
         if not len(grid):
             continue
-        top = _find_header(grid, spellings)
-        grid, units = _without_units_row(grid, top, spellings)
-        names = _match_names(grid, top, spellings)
+        top = find_header(grid, spellings)
+        grid, units = without_units_row(grid, top, spellings)
+        names = match_names(grid, top, spellings)
         if missing := [name for name in required if name not in names]:
-            complaints.append((len(missing), _missing_column(grid, top, missing, names)))
+            complaints.append((len(missing), missing_column(grid, top, missing, names)))
             continue
         table = Table(grid, top, names=names, units=units)
         table.refuse_overflow()
         if _ends_in_total(table):
-            return Table(grid, top, names=names, units=units, rows=_body(grid, top)[:-1])
+            return Table(grid, top, names=names, units=units, rows=body_rows(grid, top)[:-1])
         return table
     if complaints:
         raise min(complaints, key=lambda complaint: complaint[0])[1]
@@ -93,7 +86,7 @@ class Table:
         self._units = units  # As a row under the header gives them.
         self._wanted: dict[int, Unit] = {}
         self._apart: dict[int, tuple[Cells, Cells | None]] = {}
-        rows = _body(grid, top) if rows is None else rows
+        rows = body_rows(grid, top) if rows is None else rows
         self._rows: NDArray[np.int64] | slice = rows
         self._count = len(rows)
         if len(rows) and rows[-1] - rows[0] == len(rows) - 1:  # A slice saves copying millions of cells.
@@ -371,74 +364,3 @@ def _ends_in_total(table: Table) -> bool:
         if adds_up and (len(table) > 2 or "" in last):
             return True
     return False
-
-
-def _without_units_row(
-    grid: Grid, top: int, spellings: Mapping[str, Sequence[str]]
-) -> tuple[Grid, list[str]]:
-    """Takes out a row of units under the header. A unit joins its header where that gives a known name."""
-    units = grid.row(top + 1) if top + 2 < len(grid) else []
-    hints = [cell for cell in units if not (is_unit(cell) or cell in MISSING or _HINT.fullmatch(cell))]
-    if hints or not any(is_unit(cell) or "%" in cell for cell in units):
-        return grid, []
-    columns = [np.delete(column, top + 1) for column in grid.columns]
-    known = {fold(spelling) for group in spellings.values() for spelling in group}
-    for column, unit in zip(columns, units, strict=False):
-        if fold(column[top] + unit) in known and (is_unit(unit) or unit == "%"):
-            column[top] = f"{column[top]} {unit}"
-    numeric = [np.delete(column, top + 1) for column in grid.numeric]
-    return replace(grid, columns=columns, lines=np.delete(grid.lines, top + 1), numeric=numeric), units
-
-
-def _body(grid: Grid, top: int) -> NDArray[np.int64]:
-    """The rows under the header, less the header's repeats where files were pasted together."""
-    repeats = np.arange(top + 1, len(grid))
-    for column in grid.columns:
-        repeats = repeats[column[repeats] == column[top]]
-    return np.setdiff1d(np.arange(top + 1, len(grid)), repeats, assume_unique=True)
-
-
-def _find_header(grid: Grid, spellings: Mapping[str, Sequence[str]]) -> int:
-    """The row with the most known names; failing that, the first row that is about as wide as the table."""
-    known = {fold(spelling) for group in spellings.values() for spelling in group}
-    rows = [grid.row(index) for index in range(min(len(grid), HEADER_WITHIN_ROWS))]
-    widths = [sum(map(bool, row)) for row in rows]
-    usual = Counter(reversed(widths)).most_common(1)[0][0]
-    hits = [len(known & set(map(fold, filter(None, row)))) if known else 0 for row in rows]
-    wide = [
-        len(row) >= usual and width >= min(2, max(widths)) for row, width in zip(rows, widths, strict=True)
-    ]
-    return max(range(len(rows)), key=lambda index: (hits[index] + wide[index], wide[index], -index))
-
-
-def _match_names(grid: Grid, top: int, spellings: Mapping[str, Sequence[str]]) -> dict[str, int]:
-    header, names = grid.row(top), {}
-    folded = [fold(title) for title in header]
-    for name, group in spellings.items():
-        key = next((key for key in map(fold, group) if key and key in folded), None)
-        if key is None:
-            continue
-        if folded.count(key) > 1:
-            raise InputError(
-                f"more than one column is called {quoted(header[folded.index(key)])}",
-                file=grid.path,
-                line=int(grid.lines[top]),
-                remedy="Keep one of them.",
-            )
-        names[name] = folded.index(key)
-    return names
-
-
-def _missing_column(grid: Grid, top: int, missing: list[str], names: Mapping[str, int]) -> InputError:
-    header = grid.row(top)
-    spare = {fold(title): title for index, title in enumerate(header) if index not in names.values()}
-    close = difflib.get_close_matches(fold(missing[0]), spare, 1, 0.7)
-    shown = ", ".join(map(quoted, header[:12])) + (", ..." if len(header) > 12 else "")
-    return InputError(
-        f"there is no column {' or '.join(map(repr, missing))}; the header has {shown}",
-        file=grid.path,
-        line=int(grid.lines[top]),
-        remedy=f"If {quoted(spare[close[0]])} is {missing[0]}, rename it."
-        if close
-        else "Add what is missing.",
-    )
