@@ -1,7 +1,7 @@
 """Entering adjustments and payments. feira moves no money: these are the treasurer's signed word."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, timedelta
 from decimal import Decimal
 
@@ -94,8 +94,9 @@ def record_payments(
         payable = {
             closed: record for closed, record in timeline.closed.items() if timeline.closings[record].payable
         }
-        period = period or max(payable, key=payable.__getitem__, default=None)
-        if period not in payable:
+        latest = max(payable, key=payable.__getitem__, default=None)
+        period = period or latest
+        if latest is None or period not in payable:
             raise InputError(
                 "no payable bill is final" + (f" for {period}" if period else " yet"),
                 remedy="Close the period with feira bill --close first. A shadow bill is never paid.",
@@ -104,7 +105,7 @@ def record_payments(
         if day < period.first:
             raise InputError(f"{day} is before the bill's period, {period}", remedy="Check the date.")
         closing, earlier = payable[period], ledger.bodies(Remittance)
-        bill, latest = make_bill(ledger, period), max(payable, key=payable.__getitem__)
+        bill = make_bill(ledger, period)
         carried = latest != period and _carries(payable[latest], closing, earlier)
         asked = [
             payment
@@ -151,10 +152,23 @@ def _carries(closing: int, earlier: int, payments: Mapping[int, Remittance]) -> 
     return any(record < closing and one.closing <= earlier for record, one in payments.items())
 
 
+def _as_payment(one: Remittance, timeline: Timeline) -> Payment:
+    return Payment(one.payer or COMMUNITY, one.payee or COMMUNITY, to_coins(one.amount, timeline.digits))
+
+
+def _between(payments: Iterable[Payment], payer: str, payee: str) -> list[Decimal]:
+    return [one.amount for one in payments if (one.payer, one.payee) == (payer, payee)]
+
+
+def _still_due(payment: Payment, owing: dict[str, Decimal]) -> Decimal:
+    """The community's account has no balance of its own, so its payee's stands in."""
+    return -owing[payment.payee] if payment.payer == COMMUNITY else owing[payment.payer]
+
+
 def _paid(closing: int, payments: Mapping[int, Remittance], timeline: Timeline) -> list[Payment]:
     """Since a bill was closed: on it, or on one that it brought forward."""
     return [
-        Payment(one.payer or COMMUNITY, one.payee or COMMUNITY, to_coins(one.amount, timeline.digits))
+        _as_payment(one, timeline)
         for record, one in payments.items()
         if record > closing >= one.closing
         and (one.closing == closing or _carries(closing, one.closing, payments))
@@ -174,9 +188,9 @@ def _unpaid(asked: list[Payment], paid: list[Payment], owing: dict[str, Decimal]
     """A member who paid someone other than the bill named owes that much less all the same."""
     left = []
     for payment in asked:
-        payer, payee = pair = payment.payer, payment.payee
-        amount = payment.amount - sum(one.amount for one in paid if (one.payer, one.payee) == pair)
-        if (amount := min(amount, -owing[payee] if payer == COMMUNITY else owing[payer])) > 0:
+        payer, payee = payment.payer, payment.payee
+        amount = payment.amount - sum(_between(paid, payer, payee))
+        if (amount := min(amount, _still_due(payment, owing))) > 0:
             left.append(Payment(payer, payee, amount))
             owing[payer] -= amount
             owing[payee] += amount
@@ -188,17 +202,13 @@ def _check_amount(
 ) -> None:
     payer, payee, amount = payment.payer, payment.payee, payment.amount
     if amount < 0:
-        pair = [
-            one
-            for one in earlier.values()
-            if (one.payer or COMMUNITY, one.payee or COMMUNITY) == (payer, payee)
-        ]
-        if -amount > (most := to_coins(sum(one.amount for one in pair), timeline.digits)):
+        ever = _between((_as_payment(one, timeline) for one in earlier.values()), payer, payee)
+        if -amount > (most := sum(ever, to_coins(0, timeline.digits))):
             raise InputError(
                 f"{-amount:,} cannot be undone, since {payer} has paid {payee} {most:,}",
                 remedy="Check the amount, and who paid whom.",
             )
-    elif amount > (most := max(-owing[payee] if payer == COMMUNITY else owing[payer], 0 * amount)):
+    elif amount > (most := max(_still_due(payment, owing), 0 * amount)):
         whose = f"to {payee}" if payer == COMMUNITY else f"from {payer}"
         raise InputError(
             f"{amount:,} is more than the {most:,} that is still due {whose}",
