@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from feira.testbed.community import Community, Member
-from feira.testbed.generated import GeneratedProfile, Sizes, Street, Weather
+from feira.testbed.homes.generated import GeneratedProfile, Sizes, Street, Weather
 from node.devices import Battery, Elastic, Generator
 from node.trading.preferences import Preferences
 from protocol.charter import Rules, TradeLink

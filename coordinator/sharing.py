@@ -29,11 +29,15 @@ BREACH_PRICE = 100.0
 
 # Later slots are planned for a range of outcomes, this many typical surprises either side of the forecast.
 DOUBT = 2.0
-LIMIT_DOUBT = 2.0
 SURPRISE_MEMORY_DAYS = 7
 JITTER_MEMORY_SECONDS = 7200
 LAST_BEATS = 2
-NEAR_LIMIT_PRICE = 2.0  # What running right up to a limit later on is taken to cost, in units of the scale.
+
+# Later slots keep this many typical surprises away from a limit. The next hours keep more: a heavy evening
+# lasts, and batteries that were emptied for the peak price cannot then be refilled.
+LIMIT_DOUBT, SOON_DOUBT, SOON_HOURS = 1.6, 5.0, 6.0
+NEAR_LIMIT_PRICE = 4.0  # What running right up to a limit later on is taken to cost, in units of the scale.
+IN_HAND = 0.03  # Of a limit. Once the street has surprised us, even the present slot keeps this.
 
 
 def breach_price(prices: PlanningPrices) -> float:
@@ -66,6 +70,8 @@ class Sharing:
         self._surprise = 0.0  # The mean miss of such plans.
         self._surprises, self._memory = 0, SURPRISE_MEMORY_DAYS * charter.calendar.slots_per_day
         self._later = np.arange(charter.steps) > 0
+        soon = np.exp(-((np.arange(charter.steps) * hours / SOON_HOURS) ** 2))
+        self._limit_doubt = LIMIT_DOUBT + SOON_DOUBT * soon
         # What those who cannot move expect of the present slot, and its mean change from beat to beat.
         self._fixed: float | None = None
         self._fixed_before: float | None = None
@@ -141,7 +147,7 @@ class Sharing:
         """
         prices, cap = self._prices, breach_price(self._prices)
         buy, sell, near = prices.buy, prices.sell, NEAR_LIMIT_PRICE * prices.scale
-        doubt, margin = (factor * self._surprise * self._later for factor in (DOUBT, LIMIT_DOUBT))
+        doubt, margin = (factor * self._surprise * self._later for factor in (DOUBT, self._limit_doubt))
         # The present slot's total wanders like a random walk. But the last beats aim at balance itself: a
         # ramp there would end most slots in a small surplus, which sets the price against those who sold.
         doubt[0] = self._jitter * max(self._beats_left - LAST_BEATS, 0) ** 0.5
@@ -154,9 +160,12 @@ class Sharing:
         price = np.minimum(np.maximum(price, sell), buy)
         for sign, limit, edge in ((1, self._most, buy), (-1, self._least, sell)):
             if np.isfinite(limit):
-                zone = np.minimum(margin, abs(limit))
-                nearing = np.minimum(sign * (on_ramp(limit - sign * zone, edge, zone / near) - edge), near)
-                past = np.minimum(sign * (self.price + slope * (total - limit) - edge), cap)
+                zone, aim = (
+                    np.minimum(margin, abs(limit)),
+                    limit - sign * min(IN_HAND * abs(limit), self._surprise),
+                )
+                nearing = np.minimum(sign * (on_ramp(aim - sign * zone, edge, zone / near) - edge), near)
+                past = np.minimum(sign * (self.price + slope * (total - aim) - edge), cap)
                 extra = np.maximum(nearing, past)
                 price = np.where(extra > 0, edge + sign * extra, price)
         return price

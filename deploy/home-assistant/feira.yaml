@@ -13,6 +13,8 @@ timer: &devices
   feira_solar:
   feira_generator:
   feira_elastic:
+  feira_car:
+  feira_water_heater:
 
 # The order in force, such as "setpoint -1500" or "auto". Otherwise "unsure" while an order is half written,
 # "returning" during a hand-back, and "owed" after one that failed.
@@ -283,6 +285,8 @@ script:
                   {% set units = {'power': {'W': 1, 'kW': 1000}, 'lease': {'s': 1, 'min': 60, 'h': 3600}} %}
                   {% set per = (given | string).partition('/')[2] | float(0) if '/' in given | string
                        else units.get(word, {}).get(state_attr(entity, 'unit_of_measurement'), 0) %}
+                  {% set unit = state_attr(entity, 'unit_of_measurement') %}
+                  {% set amperes = device == 'car' and (unit == 'A' or (not unit and 100 <= per < 1000)) %}
                   {% if word not in units %}
                     {% set s.value = given | float(none) %}
                   {% elif per and word == 'lease' %}
@@ -300,8 +304,13 @@ script:
                   {% endif %}
                   {% if s.value is none %}
                     {% set s.fault = entity ~ ' needs a number, or `power` or `lease` with a known unit' %}
+                  {% elif order == 'auto' and word == 'power' and device in ['car', 'water_heater'] %}
+                    {% set s.fault = '`power` is 0 in `auto`, so give ' ~ entity ~ ' its full value there' %}
                   {% else %}
                     {% set s.value = s.value | round(6) %}
+                    {# No car may be offered less than 6 A, whatever the entity allows. 0 is a pause. #}
+                    {% set least = [least, 6] | max if amperes and (s.value or order == 'auto') else least %}
+                    {% set s.low = s.low or (amperes and word == 'power' and s.value < 6) %}
                     {% set s.action, s.data = 'set_value', {'value': s.value} %}
                     {% set s.near = [step / 2, s.value | abs * 0.05] | max %}
                     {% set s.same = is_number(state) and (state | float - s.value) | abs < step / 2 %}

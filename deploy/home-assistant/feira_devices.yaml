@@ -20,5 +20,19 @@ script:
                 # number.inverter_timeout: lease
               # idle:                               # If its power cannot be set to 0.
               #   select.inverter_mode: "Stop"
+            # car:
+            #   auto:                               # Full power.
+            #     number.charger_current: 16
+            #     switch.charger: "on"
+            #   setpoint:
+            #     number.charger_current: power / 690    # Watts for each ampere: 230 on one phase.
+            #     switch.charger: "on"
+            #   idle:
+            #     switch.charger: "off"
+            # water_heater:
+            #   auto:
+            #     switch.water_heater: "on"
+            #   idle:
+            #     switch.water_heater: "off"
       - stop: Described
         response_variable: devices

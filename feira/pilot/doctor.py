@@ -25,9 +25,10 @@ from feira.pilot.files.roster import market_clock
 from feira.pilot.node_service import stored_charter
 from feira.pilot.service import check_owner, is_running, locked
 from feira.pilot.showing import read_faults
-from node.devices import Battery
+from node.devices import Battery, Car
 from node.hardware.checkup import check_hardware
 from node.hardware.commissioning import commission
+from node.hardware.controls.ocpp import OcppControl
 from node.hardware.meters.dsmr import DsmrMeter
 from node.hardware.meters.replay import ReplayMeter
 from node.hardware.plausibility import oversized
@@ -97,12 +98,15 @@ async def examine_node(folder: NodeFolder, seconds: float) -> list[Finding]:
         findings += oversized(file.preferences, file.meter, listed.connection_kw if listed else None)
         with _checking("meter", findings):
             series = folder.read_series(file, charter.timezone)
+            stop = "To check it, stop the node first. The node's log shows its faults too."
             taken = running and isinstance(file.meter, DsmrMeter)
             if taken:  # A P1 port has one reader. A blank takes its place, and the rest is checked.
                 file = file.model_copy(update={"meter": ReplayMeter(kind="replay")})
                 series = Recording(0, 3600, [0], [0])
-                stop = "To check it, stop the node first. The node's log shows its faults too."
                 findings.append(Finding("meter", True, "the P1 port is left to the running node", stop))
+            if running and isinstance(file.control.present().get(Car.name), OcppControl):
+                file = file.model_copy(update={"control": file.control.model_copy(update={Car.name: None})})
+                findings.append(Finding("control.car", True, "the charger is left to the running node", stop))
             checked = await check_hardware(
                 file, file.preferences, charter.timezone, clock, series=series, seconds=seconds, watch=True
             )

@@ -85,6 +85,7 @@ class NodeService:
             series=self._series,
             snapshot=store.meter(),
             writes_left=store.extra("writes_left"),
+            uses=store.extra("uses"),
             connection_kw=charter.roster[member].connection_kw if member in charter.roster else None,
         )
         store.meter_state, store.extras["writes_left"] = home.snapshot, home.writes_left
@@ -98,6 +99,12 @@ class NodeService:
             steer_in_shadow=file.steer_in_shadow,
             soundness=home.soundness,
         )
+        if habits := agent.household.habits:
+            for name, learnt in (store.extra("habits") or {}).items():
+                if name in habits:
+                    habits[name].restore(learnt)
+            store.extras["habits"] = lambda: {name: habit.snapshot() for name, habit in habits.items()}
+            store.extras["uses"] = home.uses
         address = member_address(self.membership, MEMBER, signer, file.broker)
 
         async def trade() -> None:

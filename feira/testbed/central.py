@@ -13,6 +13,7 @@ from scipy import sparse
 from feira.testbed.community import Member
 from feira.testbed.period import Period
 from node.devices import Battery, Device, Outlook
+from node.devices.reservoir import Reservoir
 from node.devices.simple import SimpleDevice
 from protocol.charter import Grid
 from protocol.errors import InputError
@@ -45,6 +46,8 @@ class _Model:
             return self.simple(device, outlook)
         if isinstance(device, Battery):
             return self.battery(device, outlook)
+        if isinstance(device, Reservoir):
+            return self.reservoir(device, outlook)
         raise InputError(
             f"the central planner has no model of a {device.name}", remedy="Use --no-yardsticks."
         )
@@ -64,6 +67,20 @@ class _Model:
         self.cost += battery.wear_per_kwh * cp.sum(discharge)
         self.flows.append((battery, charge, discharge, stored))
         return charge - discharge
+
+    def reservoir(self, device: Reservoir, outlook: Outlook) -> cp.Expression:
+        """Knowing every draw, it needs no reserve, and misses only the heat that the thermostat would."""
+        most, drawn, least = (row / self.size for row in outlook.demands[device.name])
+        energy, held = cp.Variable(len(most)), cp.Variable(len(most))
+        before = cp.hstack([np.array([outlook.stored_kwh[device.name] / self.size]), held])[:-1]
+        self.constraints += [
+            energy >= 0,
+            energy <= most,
+            held == device.kept(outlook.hours[0]) * before + device.gain * energy - drawn,
+            held >= least - 1e-7,
+            held <= device.top_kwh / self.size,
+        ]
+        return energy
 
     def simple(self, device: SimpleDevice, outlook: Outlook) -> cp.Expression:
         energy, (least, most) = cp.Variable(len(outlook.hours)), device.reach(outlook)
@@ -178,3 +195,15 @@ def plan_centrally(
         exports = np.maximum(outlook.pv_kwh - outlook.load_kwh - sum(schedules[member.id].values()), 0)
         cost -= float(np.repeat(real_sell - sell, period.beats) @ exports)
     return Optimum(cost, schedules, balance.dual_value * scale, float(breach.value) * size)
+
+
+def least_peak_kw(period: Period) -> float:
+    """The lowest import limit that the planner can keep."""
+    model, peak, nets = _Model(1.0), cp.Variable(), []
+    for member in period.community.members:
+        outlook = period.outlook(member)
+        nets += [outlook.load_kwh - outlook.pv_kwh]
+        nets += [model.device(device, outlook) for device in member.preferences.owned]
+    total = cp.sum(cp.reshape(cp.sum(nets), (period.slots, period.beats), order="C"), axis=1)
+    problem = cp.Problem(cp.Minimize(peak), [*model.constraints, total <= peak * period.calendar.slot_hours])
+    return float(problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND))

@@ -18,6 +18,8 @@ from feira.testbed.period import Period
 from feira.testbed.world import Loss, World
 from node.agent import Agent
 from node.devices import Outlook
+from node.devices.device import Demand
+from node.devices.reservoir import Habit
 from node.trading.deals import Positions
 from node.trading.peers import PeerTrader
 from protocol.amounts import to_micro
@@ -58,6 +60,14 @@ class Foresight:
 
     def predict(self, slot: int, steps: int, seen: Vector | None) -> Vector:
         return self._data.copy()
+
+
+class Foreseen(Habit):
+    def __init__(self, demand: Demand) -> None:
+        self._demand = demand
+
+    def expect(self, use: object, stored_kwh: float, edges: Vector) -> Demand:
+        return self._demand
 
 
 class Chair:
@@ -131,6 +141,7 @@ async def negotiate_share(
         agents[member.id], house = make_agent(charter, signers[member.id], member, period)
         household = agents[member.id].household
         household.forecaster, household.sky = Foresight(house.data), None
+        household.habits = {name: Foreseen(course.demand) for name, course in period.courses(member).items()}
         await world.add(member.id, agents[member.id])
     await world.run_until(period.start + charter.pace.negotiation_seconds + charter.pace.round_seconds)
     own = {name: _outcome(agent, period.slots) for name, agent in agents.items()}

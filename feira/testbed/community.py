@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import ValidationError
 
 from feira.files.market.queries import HOUR, Home, queries_about
-from feira.testbed.generated import GeneratedProfile
+from feira.testbed.homes.generated import GeneratedProfile
+from feira.testbed.homes.uses import Use
 from node.devices.abilities import Abilities
 from node.planning.irradiance import Irradiance
 from node.trading.preferences import Preferences
@@ -41,6 +42,7 @@ class Member:
     connection_kw: float | None = None
     unusual: bool = False  # Its figures are no home's, and are not to be queried.
     control: Abilities | None = None  # Of its battery. Without them, it follows the meter perfectly.
+    uses: dict[str, Use] = field(default_factory=dict)  # Of its car and its water heater.
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,30 @@ from feira.files.market.weather import read_forecast
 from feira.files.meter import MeterOptions, read_meter
 from feira.files.toml import read_toml, toml_error
 from feira.testbed.community import Community, Member, Profile
-from feira.testbed.generated import GeneratedProfile, Sizes, Street, Weather
+from feira.testbed.homes import made_up
+from feira.testbed.homes.generated import GeneratedProfile, Sizes, Street, Weather
+from feira.testbed.homes.tables import read_draws, read_sessions
+from feira.testbed.homes.uses import Use
+from node.devices import Car, WaterHeater
 from node.devices.abilities import Abilities
 from node.trading.preferences import Preferences
 from protocol.errors import InputError
 from protocol.model import Model, Name, PositiveSize, Size
 
 
+class CarTable(Car):
+    sessions: str | None = None
+    select: str | None = None
+
+
+class HeaterTable(WaterHeater):
+    draws: str | None = None
+    draws_column: str | None = Field(None, alias="column")
+
+
 class MemberTable(Preferences):
+    car: CarTable | None = None
+    water_heater: HeaterTable | None = None
     id: Name
     data: str | None = None
     meter: MeterOptions = MeterOptions()
@@ -80,10 +96,18 @@ def load_community(path: str | Path, *, seed: int | None = None) -> Community:
                 cause = "generated homes need a [generate] table"
                 raise toml_error(path, ("member", index, "generate"), cause, "Add one, with start and days.")
             profile = GeneratedProfile(weather, table.id, table.generate)
-        preferences = Preferences(**{name: getattr(table, name) for name in Preferences.model_fields})
+        # A node is given its devices, and never the tables of their use.
+        hidden = {"car": {"sessions", "select"}, "water_heater": {"draws", "draws_column"}}
+        preferences = Preferences(**table.model_dump(include=set(Preferences.model_fields), exclude=hidden))
+        uses = _uses(path, index, table, file.timezone, weather)
         sizes = table.load_scale, table.pv_scale, table.connection_kw
-        members.append(Member(table.id, preferences, profile, source, *sizes, table.unusual, table.control))
-    generated = any(table.generate for table in file.member)
+        members.append(
+            Member(table.id, preferences, profile, source, *sizes, table.unusual, table.control, uses)
+        )
+    generated = any(
+        t.generate or (t.car and not t.car.sessions) or (t.water_heater and not t.water_heater.draws)
+        for t in file.member
+    )
     start = street.start if street else None
     community = Community(
         rules, tuple(members), file.link, generated, start, tuple(warnings), file.investment
@@ -96,6 +120,37 @@ def load_community(path: str | Path, *, seed: int | None = None) -> Community:
     said: list[str] = []
     forecast = read_forecast(source_file, file.timezone, said.append)
     return replace(community, weather=forecast, weather_warnings=tuple(said))
+
+
+def _uses(
+    path: Path, index: int, table: MemberTable, timezone: str, weather: Weather | None
+) -> dict[str, Use]:
+    def found(device: str, key: str, name: str | None) -> Path:
+        if name is None:
+            remedy = f'Give it {key} = "file.csv"; or give the file a [generate] table, to make them up.'
+            raise toml_error(
+                path, ("member", index, device), f"the {device} of {table.id} has no {key}", remedy
+            )
+        if not (file := beside(path, name)).is_file():
+            cause, remedy = (
+                f"the {key} of {table.id}, {file}, do not exist",
+                "Paths are relative to the community file.",
+            )
+            raise toml_error(path, ("member", index, device, key), cause, remedy)
+        return file
+
+    uses: dict[str, Use] = {}
+    sizes = table.generate or Sizes()
+    if (car := table.car) and car.sessions is None and weather:
+        uses[car.name] = made_up.sessions(weather, table.id, car, sizes.car_daily_kwh)
+    elif car:
+        uses[car.name] = read_sessions(found(car.name, "sessions", car.sessions), car, timezone, car.select)
+    if (heater := table.water_heater) and heater.draws is None and weather:
+        uses[heater.name] = made_up.draws(weather, table.id, heater, sizes.hot_water_daily_kwh)
+    elif heater:
+        file = found(heater.name, "draws", heater.draws)
+        uses[heater.name] = read_draws(file, heater, timezone, heater.draws_column)
+    return uses
 
 
 def _read_data(path: Path, options: str, timezone: str) -> Profile:

@@ -6,6 +6,7 @@ from feira.testbed.community import Member
 from feira.testbed.period import Period
 from node.devices.device import Interval
 from node.devices.home import Holding, Metered, Present, Setpoints
+from node.devices.reservoir import Reservoir, Switch
 from node.devices.simple import SimpleDevice
 from node.hardware.controls.loop import AUTO, LocalLoop, Moment
 from protocol.model import Vector
@@ -30,7 +31,7 @@ class House:
     With fine data only the local loop sees the present interval. With coarser data the market must, since
     an hour-old figure would be far worse than what a real node has.
 
-    `energy` is what each device did in each interval, and `stored` what the house held at its end.
+    `energy` is what each device did in each interval, and `stored` what its battery held at its end.
     """
 
     def __init__(self, member: Member, period: Period, before: Vector | None = None) -> None:
@@ -48,6 +49,8 @@ class House:
         self._modes_only = frozenset(
             [battery.name] if battery and control and control.takes == "modes" else []
         )
+        self._reservoirs, self._courses = member.preferences.reservoirs, period.courses(member)
+        self._switches = {device.name: Switch(device.least_kw) for device in self._reservoirs}
         self._done = self._reported = 0
         self._registers = 0.0, 0.0
         self.data = period.data(member)
@@ -56,31 +59,23 @@ class House:
 
     def present(self, now: float) -> Present | None:
         self.advance(now)
-        if now < self._start:
-            if self._before is None:
-                return None
-            return Present(
-                float(self._before[0]),
-                float(self._before[1]),
-                self._controlled,
-                dict(self._state),
-                self._modes_only,
-            )
         if self._done == len(self.net):
             return None
-        state = dict(self._state)
-        if self._seconds <= FINE_SECONDS:
-            last = self.data[:, self._done - 1] / self._hours if self._done else self._before
-            return (
-                None
-                if last is None
-                else Present(float(last[0]), float(last[1]), self._controlled, state, self._modes_only)
-            )
-        elapsed = (now - self._start) / self._seconds - self._done
-        if state and elapsed > 0 and self._expires >= self._start + (self._done + 1) * self._seconds:
-            self._run(state, elapsed)
-        load, pv = self.data[:, self._done].tolist()
-        return Present(load / self._hours, pv / self._hours, self._controlled, state, self._modes_only)
+        state, sees = dict(self._state), now >= self._start and self._seconds > FINE_SECONDS
+        index = self._done if sees else self._done - 1
+        power = self.data[:, index] / self._hours if index >= 0 else self._before
+        if power is None:
+            return None
+        elapsed, done = (now - self._start) / self._seconds - self._done, self._done
+        if (
+            sees and elapsed > 0
+        ):  # An auction's bidder looks just before the interval ends, and plans from there.
+            lasts = self._expires >= self._start + (self._done + 1) * self._seconds
+            if state and lasts:
+                self._run(state, elapsed)
+            done, sees = min(done + 1, len(self.net) - 1), False
+        uses = {name: course.told(done, sees) for name, course in self._courses.items()}
+        return Present(float(power[0]), float(power[1]), self._controlled, state, self._modes_only, uses)
 
     def net_kwh(self, slot: int) -> float:
         return float(self.net[(slot - self._start) // self._seconds : self._done].sum())
@@ -117,15 +112,27 @@ class House:
             net, energies = self._run(self._state, 1.0)
             for device, energy in zip(self._devices, energies, strict=True):
                 self.energy[device.name][self._done] = energy
-            self.net[self._done], self.stored[self._done] = net, sum(self._state.values())
+            for name, course in self._courses.items():
+                course.ran(self._done, self._state[name])
+            stored = sum(kwh for name, kwh in self._state.items() if name not in self._courses)
+            self.net[self._done], self.stored[self._done] = net, stored
             self._done += 1
 
     def _run(self, state: dict[str, float], share: float) -> tuple[float, list[float]]:
         load, pv = self.data[:, self._done].tolist()
         interval = Interval(self._hours * share, load * share, pv * share, (load - pv) * share, state)
         interval.net_kwh += sum(device.run(None, interval) for device in self._simple)
+        filled = {device.name: self._fill(device, interval) for device in self._reservoirs}
+        interval.net_kwh += sum(filled.values())
         settings = [(device, self._setpoints.get(device.name)) for device in self._devices]
-        energies = [0.0 if isinstance(kw, Holding) else device.run(kw, interval) for device, kw in settings]
+        energies = [
+            filled[device.name]
+            if device.name in filled
+            else 0.0
+            if isinstance(kw, Holding)
+            else device.run(kw, interval)
+            for device, kw in settings
+        ]
         for index, (device, kw) in enumerate(settings):
             if isinstance(kw, Holding):  # The local loop.
                 rest_kw = ((load - pv) * share + sum(energies)) / interval.hours
@@ -133,6 +140,18 @@ class House:
         if self.loop and not any(isinstance(kw, Holding) for _, kw in settings):
             self.loop.hand_back()
         return (load - pv) * share + sum(energies), energies
+
+    def _fill(self, device: Reservoir, interval: Interval) -> float:
+        most, drawn, least = (float(row[self._done]) for row in self._courses[device.name].demand)
+        demand = interval.demands[device.name] = most, drawn, least
+        power_kw = self._setpoints.get(device.name)
+        if (
+            power_kw is not None and self._seconds <= FINE_SECONDS
+        ):  # A longer interval has room for switching.
+            needed, _ = device.step(interval.stored_kwh[device.name], 0.0, device.kept(self._hours), demand)
+            now = self._start + self._done * self._seconds
+            power_kw = self._switches[device.name].power_kw(power_kw, round(needed / self._hours, 6), now)
+        return device.run(power_kw, interval)
 
     def _followed(self, held: Holding, rest_kw: float, interval: Interval, share: float) -> float | None:
         if self.loop is None or share < 1:

@@ -1,6 +1,6 @@
 """A member that tells the market something false. Its meter and its own devices stay as they are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -33,7 +33,7 @@ def tell(agent: Agent, lie: Lie | None) -> None:
         chosen = {"present": step == 0, "later": step > 0, "all": step >= 0}[lie.steps]
         kept, added = ~(chosen & lie.hides), chosen * lie.kw * household.charter.calendar.slot_hours
         load, pv = true.load_kwh * kept + added.clip(min=0), true.pv_kwh * kept - added.clip(max=0)
-        return Outlook(true.hours, load, pv, true.stored_kwh, true.metered_kwh * kept[0])
+        return replace(true, load_kwh=load, pv_kwh=pv, metered_kwh=true.metered_kwh * kept[0])
 
     def present(now: float) -> Present | None:
         return None if lie and lie.silent else type(household.home).present(household.home, now)

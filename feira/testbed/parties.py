@@ -78,6 +78,8 @@ def make_agent(
     house = House(member, period, before)
     agent = Agent(charter, member.id, signer, member.preferences, house, seed=seed, store=store)
     agent.household.history.record_run(first, *past)
+    for device in member.preferences.reservoirs:
+        member.uses[device.name].teach(device, agent.household.habits[device.name], period.start)
     if period.community.weather:
         agent.household.sky = Sky(agent.household.history, period.community.weather)
     return agent, house

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from feira.testbed.community import Community, Member
+from feira.testbed.homes.uses import Course
 from node.devices import Outlook
 from node.planning.history import DAYS
 from protocol.calendar import DAY, Calendar
@@ -47,10 +48,24 @@ class Period:
 
     def outlook(self, member: Member) -> Outlook:
         """The whole period as it really is, with the member's devices as they start."""
-        load, pv = self.data(member)
-        return Outlook(
-            np.full(len(load), self.interval_seconds / 3600), load, pv, member.preferences.initial_state()
+        (load, pv), stored, courses = (
+            self.data(member),
+            member.preferences.initial_state(),
+            self.courses(member),
         )
+        hours = np.full(len(load), self.interval_seconds / 3600)
+        demands = {
+            device.name: device.feasible(courses[device.name].demand, stored[device.name], hours)
+            for device in member.preferences.reservoirs
+        }
+        return Outlook(hours, load, pv, stored, demands=demands)
+
+    def courses(self, member: Member) -> dict[str, Course]:
+        edges = self.start + self.interval_seconds * np.arange(self.slots * self.beats + 1.0)
+        return {
+            device.name: member.uses[device.name].course(device, edges)
+            for device in member.preferences.reservoirs
+        }
 
     def history(self, member: Member) -> tuple[int, Vector]:
         """The first slot of what the member's node knows at the start, and load and solar for each slot."""
@@ -84,6 +99,10 @@ def choose_period(
     calendar = Calendar(rules.timezone, rules.slot_minutes)
     step, start = calendar.slot_seconds, start or community.start
     spans = [(m.source or m.id, m.profile.start, m.profile.end) for m in community.members if m.profile]
+    for member in community.members:
+        spans += [
+            (f"the draws of {member.id}", *span) for use in member.uses.values() if (span := use.span())
+        ]
     if series := rules.tariff.series:
         spans.append(("the price file", series.edges[0], series.edges[-1]))
     for name, length in (("--days", days), ("--hours", hours)):

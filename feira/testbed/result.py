@@ -13,7 +13,8 @@ class Result:
     `summary` is `summary.json`.
 
     `slots` is `slots.csv`, one row per member and slot: timestamp, member, load_kwh, pv_kwh,
-    curtailed_kwh, elastic_kwh, generator_kwh, battery_kwh, stored_kwh, net_kwh, local_kwh, price, amount.
+    curtailed_kwh, elastic_kwh, generator_kwh, battery_kwh, stored_kwh, net_kwh, local_kwh, price, amount,
+    car_kwh, heater_kwh, import_kwh, export_kwh.
 
     `market` has one row per slot: timestamp, buy, sell, price, scarcity_price (what a grid limit added to
     the planning price), net_kwh, local_kwh, import_kwh and export_kwh (with the utility), breach_kw (past

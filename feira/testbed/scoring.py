@@ -9,6 +9,7 @@ from coordinator.settlement.slot import Entry
 from feira.testbed.details import detail_tables
 from feira.testbed.house import FINE_SECONDS, House
 from feira.testbed.journal import Journal
+from feira.testbed.needs import needs
 from feira.testbed.period import Period
 from feira.testbed.result import Result
 from feira.testbed.yardsticks import Yardsticks, private_cost
@@ -16,6 +17,7 @@ from node.devices import KINDS
 from protocol.amounts import MICRO
 from protocol.model import Vector
 
+LATER = "car", "water_heater"  # Their columns follow those of the first release, which keep their places.
 WORSE_OFF = 0.01
 BREACH_TOLERANCE = 0.01  # Of the limit. A negotiation is only nearly exact.
 
@@ -43,6 +45,7 @@ def score(
     summary |= {"rounds": {"mean": round(float(np.mean(rounds)), 2), "max": max(rounds)}, "seconds": 0.0}
     summary |= _costs(period, books, houses, yardsticks)
     summary |= _setting(period, rebalance) | _energy(slots, market) | _grid(period, market, mechanism)
+    summary["needs"] = needs(period, houses)
     summary["queries"] = period.community.queries()
     summary |= {
         "known_future": known_future,
@@ -73,12 +76,19 @@ def _slots(
     columns = {
         "load_kwh": summed([house.data[0] for house in houses]),
         "pv_kwh": summed([house.data[1] for house in houses]),
-        **{kind.column: kind.sign * device(name) for name, kind in reversed(KINDS.items())},
+        **{
+            kind.column: kind.sign * device(name)
+            for name, kind in reversed(KINDS.items())
+            if name not in LATER
+        },
         "stored_kwh": np.array([house.stored[period.beats - 1 :: period.beats] for house in houses]),
         "net_kwh": (books["import_wh"] - books["export_wh"]) / 1000,
         "local_kwh": (books["bought_wh"] - books["sold_wh"]) / 1000,
         "price": np.tile(journal.price, (len(houses), 1)),
         "amount": books["amount"] / MICRO,
+        **{KINDS[name].column: device(name) for name in LATER},
+        "import_kwh": books["import_wh"] / 1000,
+        "export_kwh": books["export_wh"] / 1000,
     }
     names = [member.id for member in period.community.members]
     keys = {"timestamp": times.repeat(len(names)), "member": names * period.slots}
@@ -191,6 +201,7 @@ def _sees_ahead(period: Period, rebalance: bool, known_future: bool) -> bool:
 def _energy(slots: pd.DataFrame, market: pd.DataFrame) -> dict[str, Any]:
     supply = [kind.column for kind in reversed(KINDS.values()) if not (kind.stores or kind.consumes)]
     energy = {name: slots[name].sum() for name in ("load_kwh", "pv_kwh", *supply)}
+    energy |= {KINDS[name].column: slots[KINDS[name].column].sum() for name in LATER}
     energy |= {name: market[name].sum() for name in ("local_kwh", "import_kwh", "export_kwh")}
     energy["served_kwh"] = energy["load_kwh"] + sum(
         slots[k.column].sum() for k in KINDS.values() if k.consumes
@@ -222,6 +233,7 @@ def _warnings(period: Period, summary: dict[str, Any]) -> list[str]:
     members, grid = period.community.members, summary["grid"]
     warnings = [*(query["text"] for query in summary["queries"]), *period.community.tariff_warnings]
     warnings += [f"{m.id}: {text}" for m in members if m.profile for text in m.profile.warnings]
+    warnings += [f"{m.id}: {text}" for m in members for use in m.uses.values() for text in use.warnings]
     if (tariff := period.community.rules.tariff).series and tariff.periods:
         warnings.append("The price file covers this period, so the tariff's periods do not apply.")
     if weather := period.community.weather:

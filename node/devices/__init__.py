@@ -3,13 +3,27 @@
 from typing import get_args
 
 from node.devices.battery import Battery
+from node.devices.car import Car
 from node.devices.device import Device, Outlook
 from node.devices.elastic import Elastic
 from node.devices.generator import Generator
+from node.devices.reservoir import Reservoir
 from node.devices.solar import Solar
+from node.devices.water_heater import WaterHeater
 from protocol.model import Model
 
-__all__ = ["KINDS", "Battery", "Device", "Elastic", "Equipment", "Generator", "Outlook", "Solar"]
+__all__ = [
+    "KINDS",
+    "Battery",
+    "Car",
+    "Device",
+    "Elastic",
+    "Equipment",
+    "Generator",
+    "Outlook",
+    "Solar",
+    "WaterHeater",
+]
 
 
 class Equipment(Model):
@@ -18,6 +32,8 @@ class Equipment(Model):
     battery: Battery | None = None
     generator: Generator | None = None
     elastic: Elastic | None = None
+    car: Car | None = None
+    water_heater: WaterHeater | None = None
 
     @property
     def owned(self) -> tuple[Device, ...]:
@@ -28,6 +44,10 @@ class Equipment(Model):
     def devices(self) -> tuple[Device, ...]:
         """With the panels, which need no settings."""
         return (*self.owned, Solar())
+
+    @property
+    def reservoirs(self) -> tuple[Reservoir, ...]:
+        return tuple(device for device in self.owned if isinstance(device, Reservoir))
 
     def device(self, name: str) -> Device | None:
         return next((device for device in self.devices if device.name == name), None)

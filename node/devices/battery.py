@@ -21,7 +21,7 @@ class Battery(Device):
 
     name = "battery"
     column = "battery_kwh"
-    can_export = stores = runs_itself = True
+    can_export = stores = runs_itself = follows_meter = True
     must_read = may_read = frozenset({"power", "charge"})
 
     capacity_kwh: Size
@@ -53,7 +53,7 @@ class Battery(Device):
         energy = max(energy, -self.power_kw * hours, -max(stored_kwh - self.reserve_kwh, 0.0) * one_way)
         return energy, stored_kwh + energy / one_way
 
-    def structure(self, steps: int) -> Structure:
+    def structure(self, steps: int, hours: float) -> Structure:
         # Variables: charged, discharged, and stored at each step's end.
         one, nothing = sparse.identity(steps), sparse.csc_matrix((steps, steps))
         balance = sparse.hstack([-self.one_way * one, one / self.one_way, one - sparse.eye(steps, k=-1)])

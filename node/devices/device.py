@@ -11,6 +11,14 @@ from node.devices.home import Holding, Present
 from protocol.model import Model, Vector
 
 
+class Demand(NamedTuple):
+    """What a household asks of a device that it fills and draws on, in kWh for each step."""
+
+    most_kwh: Vector  # The electricity that it can take.
+    drawn_kwh: Vector
+    least_kwh: Vector  # What it is to hold at the step's end.
+
+
 @dataclass(frozen=True)
 class Outlook:
     """The steps ahead, as a node expects them. The first is what remains of the present slot."""
@@ -22,6 +30,7 @@ class Outlook:
     metered_kwh: float = 0.0  # The net energy of the part of the slot that has passed.
     doubt_kwh: Vector | None = None  # By how much the load usually misses such a forecast.
     modes_only: frozenset[str] = frozenset()  # The devices that cannot be told a power.
+    demands: dict[str, Demand] = field(default_factory=dict)
 
 
 @dataclass
@@ -33,6 +42,7 @@ class Interval:
     pv_kwh: float
     net_kwh: float  # Before any device does more than it must.
     stored_kwh: dict[str, float]
+    demands: dict[str, tuple[float, float, float]] = field(default_factory=dict)  # One step of a `Demand`.
 
 
 class Structure(NamedTuple):
@@ -66,12 +76,13 @@ class Device(Model):
     stores: ClassVar[bool] = False  # It has a charge, and cannot be steered without knowing it.
     curtails: ClassVar[bool] = False  # Its setpoint is the most that the panels may give.
     runs_itself: ClassVar[bool] = False  # Without a setpoint it serves its home, better than a node can.
+    follows_meter: ClassVar[bool] = False  # By itself, it keeps its home's meter at zero.
     obey_seconds: ClassVar[float] = 60.0  # How long a real one may take to follow a setpoint.
-    must_read: ClassVar[frozenset[str]] = frozenset()  # What its control reports, of "power" and "charge",
+    must_read: ClassVar[frozenset[str]] = frozenset()  # What its control reports,
     may_read: ClassVar[frozenset[str]] = frozenset()  # and all that it may.
 
     @abstractmethod
-    def structure(self, steps: int) -> Structure: ...
+    def structure(self, steps: int, hours: float) -> Structure: ...
 
     @abstractmethod
     def coefficients(self, outlook: Outlook) -> Coefficients: ...

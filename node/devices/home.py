@@ -1,7 +1,7 @@
 """A node's view of its house. Real meters and the testbed's replay both stand behind this interface."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Present:
     controlled: frozenset[str] = frozenset()  # The names of the devices that can be steered now.
     stored_kwh: dict[str, float] = field(default_factory=dict)  # By device, for those that store.
     modes_only: frozenset[str] = frozenset()  # Those that cannot be told a power.
+    uses: dict[str, Any] = field(default_factory=dict)  # What each `Reservoir`'s habit is to know.
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ class SimpleDevice(Device):
     @abstractmethod
     def steepness(self) -> float: ...
 
-    def structure(self, steps: int) -> Structure:
+    def structure(self, steps: int, hours: float) -> Structure:
         return Structure(sparse.identity(steps), sparse.identity(steps))
 
     def coefficients(self, outlook: Outlook) -> Coefficients:

@@ -135,6 +135,8 @@ async def _device(control: Control, context: Context, equipment: Equipment) -> s
     if reading.unsafe:
         raise reading.unsafe
     parts = [] if reading.charge is None else [f"charge {reading.charge:.0%}"]
+    parts += [] if reading.plugged is None else ["plugged in" if reading.plugged else "unplugged"]
+    parts += [] if reading.temperature_c is None else [f"{reading.temperature_c:.1f} °C"]
     if reading.power_kw is not None:
         if fault := device_fault(context.role, reading.power_kw, equipment):
             raise fault

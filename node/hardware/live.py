@@ -4,11 +4,12 @@ import asyncio
 import math
 from collections.abc import Callable
 from contextlib import aclosing
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from broker.clock import Clock
-from node.devices import KINDS, Battery, Equipment
+from node.devices import KINDS, Battery, Car, Equipment
 from node.devices.home import Holding, Metered, Present, Setpoints, Soundness
 from node.hardware.controls.base import Command, DeviceState
 from node.hardware.controls.driver import LEASE_SECONDS, Driver
@@ -20,6 +21,10 @@ from node.hardware.earnings import Storage
 from node.hardware.meters.base import Meter, Sample
 from node.hardware.plausibility import device_fault, reversed_clamp
 from node.hardware.settings import Hardware
+from node.hardware.uses.charging import Charging
+from node.hardware.uses.heating import Heating
+from node.hardware.uses.tracker import Tracker
+from node.hardware.uses.wishes import Wishes
 from node.hardware.wiring.context import Context, keep_trying
 from node.hardware.wiring.faults import DeviceError, Finding, Warnings
 from node.hardware.wiring.recording import Recording
@@ -45,6 +50,7 @@ class LiveHome:
         series: Recording | None = None,
         snapshot: dict[str, Any] | None = None,
         writes_left: dict[str, float] | None = None,
+        uses: dict[str, Any] | None = None,
         connection_kw: float | None = None,
     ) -> None:
         hardware.check_against(equipment, series)
@@ -73,6 +79,16 @@ class LiveHome:
             for name, driver in self._drivers.items()
             if driver.control.enabled
         }
+        self.wishes, kept = Wishes(hardware.charging, calendar.zone), uses or {}
+        self._trackers: dict[str, Tracker] = {}
+        if equipment.car and Car.name in self._steering:
+            least_kw = min(
+                max(equipment.car.min_kw, self._drivers[Car.name].control.least_kw), equipment.car.power_kw
+            )
+            car = equipment.car.model_copy(update={"min_kw": least_kw})
+            self._trackers[Car.name] = Charging(car, self.wishes, kept.get(Car.name))
+        if (heater := equipment.water_heater) and heater.name in self._steering:
+            self._trackers[heater.name] = Heating(heater, kept.get(heater.name))
         self._modes_only = frozenset(name for name, d in self._drivers.items() if d.control.takes == "modes")
         self._followed_at = -math.inf
         self._solar: Sample | None = None
@@ -94,6 +110,8 @@ class LiveHome:
                     tasks.create_task(keep_trying(partial(_read, meter, context, take), context))
             for driver in self._drivers.values():
                 tasks.create_task(driver.run())
+            context = replace(self._contexts["meter"], role="charging", warn=partial(self._warn, "charging"))
+            tasks.create_task(self.wishes.run(context))
 
     def present(self, now: float) -> Present | None:
         if (grid_kw := self._believed_grid_kw(now)) is None:
@@ -113,7 +131,10 @@ class LiveHome:
         load_kw, pv_kw = split(grid_kw - devices_kw, solar_kw or 0.0)
         if self._curtailed(now):
             pv_kw = max(pv_kw, self._unlimited_solar_kw)
-        return Present(load_kw, pv_kw, frozenset(controlled), stored_kwh, self._modes_only)
+        uses = {}
+        for name in controlled & self._trackers.keys():
+            stored_kwh[name], uses[name] = self._trackers[name].told(now)
+        return Present(load_kw, pv_kw, frozenset(controlled), stored_kwh, self._modes_only, uses)
 
     def net_kwh(self, slot: int) -> float:
         return self._tally.net_kwh(slot)
@@ -143,6 +164,9 @@ class LiveHome:
     def writes_left(self) -> dict[str, float]:
         return {name: round(steering.loop.budget.left, 1) for name, steering in self._steering.items()}
 
+    def uses(self) -> dict[str, Any]:
+        return {name: tracker.snapshot() for name, tracker in self._trackers.items()}
+
     def storage(self, name: str, now: float) -> Storage | None:
         """A store that the node may steer, as it is now."""
         grid_kw, driver = self._tally.power_kw(now), self._drivers.get(name)
@@ -158,15 +182,15 @@ class LiveHome:
         meter = self._believed_grid_kw(now) is not None
         control = all(
             self._drivers[name].in_control(now)
-            and not steering.fault
+            and not self._fault(name)
             and self._device_kw(name, now) is not None
-            for name, steering in self._steering.items()
+            for name in self._steering
         )
         return Soundness(meter and self._tally.is_sound, not self._tally.clock_is_behind, control)
 
     def lasting_faults(self) -> list[Finding]:
         """Those that take longer to show than a health check can wait."""
-        faults = {f"control.{name}": steering.fault for name, steering in self._steering.items()}
+        faults = {f"control.{name}": self._fault(name) for name in self._steering}
         return [
             Finding(table, False, fault.cause, fault.remedy)
             for table, fault in {"meter": self._tally.fault, **faults}.items()
@@ -217,7 +241,7 @@ class LiveHome:
         devices_kw = 0.0
         for name, driver in self._drivers.items():
             # What answers the house, steered or not, is no part of the load that the forecast learns.
-            if KINDS[name].runs_itself or driver.control.enabled:
+            if KINDS[name].follows_meter or driver.control.enabled:
                 power_kw = self._device_kw(name, now)
                 if power_kw is None:
                     return None
@@ -227,8 +251,12 @@ class LiveHome:
     def _device_kw(self, name: str, now: float) -> float | None:
         """What a device adds to the grid meter's figure; None if that is unknown."""
         driver = self._drivers[name]
+        if name in self._trackers and driver.reading(now) is None:
+            return None
         if "power" not in driver.control.reads:
-            power_kw = driver.setpoint_kw(now) or 0.0
+            power_kw = (
+                self._trackers[name].power_kw if name in self._trackers else driver.setpoint_kw(now) or 0.0
+            )
         elif (reading := driver.reading(now)) is None or reading.power_kw is None:
             return None
         elif fault := device_fault(name, reading.power_kw, self._equipment):
@@ -238,8 +266,13 @@ class LiveHome:
             power_kw = reading.power_kw
         return KINDS[name].net_kw(power_kw) if self._hardware.meter.sees_devices else 0.0
 
+    def _fault(self, name: str) -> DeviceError | None:
+        return self._steering[name].fault or (self._trackers[name].fault if name in self._trackers else None)
+
     def _in_control(self, name: str, now: float) -> bool:
         blind = KINDS[name].curtails and self._solar_kw(now) is None
+        if name in self._trackers:
+            blind = self._trackers[name].fault is not None or self._device_kw(name, now) is None
         return self._drivers[name].in_control(now) and not blind and self._steering[name].is_trusted(now)
 
     def _solar_kw(self, now: float) -> float | None:
@@ -269,11 +302,19 @@ class LiveHome:
         expires = min(self._expires, now + LEASE_SECONDS)
         present, asked_kw = self.present(now), self._setpoints.get(name, math.nan)
         if present and name in present.controlled and math.isfinite(asked_kw) and expires - now >= 1:
-            return self._steering[name].command(asked_kw, present, now, expires)
+            if (tracker := self._trackers.get(name)) is None:
+                return self._steering[name].command(asked_kw, present, now, expires)
+            if (power_kw := tracker.setpoint_kw(asked_kw, now)) is not None:
+                command = self._steering[name].command(power_kw, present, now, expires)
+                return replace(command, need=tracker.need(now))
         return self._steering[name].hand_back(now)
 
     def _watch(self, name: str, now: float) -> None:
         reading, grid_kw = self._drivers[name].reading(now), self._tally.power_kw(now)
+        if reading and (tracker := self._trackers.get(name)) and self._device_kw(name, now) is not None:
+            tracker.note(reading, self._drivers[name].setpoint_kw(now), now)
+            if tracker.fault:
+                self._warn(f"control.{name}", tracker.fault)
         if KINDS[name].curtails and self._solar:
             reading = DeviceState(self._solar.at, self._solar_kw(now))
         if reading and grid_kw is not None and (adds_kw := self._device_kw(name, now)) is not None:

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Self
 from pydantic import create_model, model_validator
 
 from broker.clock import Clock
-from node.devices import KINDS, Equipment
+from node.devices import KINDS, Car, Equipment
 from node.hardware.controls import AnyControl
 from node.hardware.controls.base import Control
 from node.hardware.discovery import DiscoverySettings
 from node.hardware.meters import AnyMeter
 from node.hardware.meters.base import Meter
 from node.hardware.meters.replay import ReplayMeter
+from node.hardware.uses.wishes import ChargingSettings
 from node.hardware.weather import WeatherSettings
 from node.hardware.wiring.context import Context
 from node.hardware.wiring.faults import DeviceError
@@ -26,10 +27,14 @@ class _Controls(Table):
     def _read_what_is_needed(self) -> Self:
         for name, control in self.present().items():
             kind = KINDS[name]
+            if name not in control.serves:
+                given = getattr(control, "kind", None)
+                raise ValueError(f'[control.{name}] cannot have kind = "{given}": see docs/control.md')
+            control.check_for(kind)
             if not kind.must_read <= control.reads:
                 needed = " and ".join(f"`{each}`" for each in sorted(kind.must_read, reverse=True))
                 raise ValueError(f"[control.{name}] needs {'both ' * (len(kind.must_read) == 2)}{needed}")
-            if control.takes != "power" and not kind.runs_itself:
+            if control.takes != "power" and not kind.follows_meter:
                 raise ValueError(f'[control.{name}] can only have takes = "power"')
             if unused := sorted(control.reads - kind.may_read):
                 raise ValueError(f"`{unused[0]}` does not apply to [control.{name}]")
@@ -54,6 +59,7 @@ class Hardware(Table):
     meter: AnyMeter
     solar_meter: AnyMeter | None = None
     control: Controls = Controls()
+    charging: ChargingSettings | None = None
     weather: WeatherSettings | None = None
     discovery: DiscoverySettings | None = None
     home_broker: HomeBrokerSettings | None = None
@@ -68,6 +74,8 @@ class Hardware(Table):
             raise ValueError(
                 "[discovery] needs a [home_broker] table with the `url` of Home Assistant's broker"
             )
+        if self.charging and self.charging.home_assistant and self.home_assistant is None:
+            raise ValueError("[charging] needs a [home_assistant] table with its `url`")
         if self.solar_meter and not self.solar_meter.has_power:
             raise ValueError("[solar_meter] needs `power`")
         for name, control in self.control.present().items():
@@ -95,6 +103,17 @@ class Hardware(Table):
                     f"[control.{name}] is enabled, but the limits of the {name} are not given",
                     remedy=f"Add a [{name}] table to the node's file.",
                 )
+        car, charger = equipment.car, self.control.present().get(Car.name)
+        if car and charger and charger.enabled and charger.only_switches and car.min_kw < car.power_kw:
+            raise InputError(
+                "[control.car] can only pause the car, but [car] says that it can charge slowly",
+                remedy=f"Set min_kw = {car.power_kw:g} in [car].",
+            )
+        if self.charging and car is None:
+            raise InputError(
+                "[charging] says what a car needs, but there is no car",
+                remedy="Add a [car] table to the node's file, or remove [charging].",
+            )
         if isinstance(self.meter, ReplayMeter) and series is None:
             raise InputError(
                 "a replayed [meter] has nothing to play", remedy='Set file = "home.csv" in [meter].'

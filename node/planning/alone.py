@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from node.devices import Device, Outlook
+from node.devices.reservoir import Reservoir
 from node.devices.simple import SimpleDevice
 from protocol.model import MAX_PRICE, Vector
 
@@ -12,13 +13,14 @@ from protocol.model import MAX_PRICE, Vector
 def run_alone(
     devices: Sequence[Device], outlook: Outlook, buy: Vector, sell: Vector, connection_kw: float | None = None
 ) -> dict[str, Vector]:
-    """Each device's energy. Storage takes up the home's own net, and the rest answers the tariff."""
+    """Each device's energy. Reservoirs fill, storage takes up the net, and the rest answers the tariff."""
     simple = [device for device in devices if isinstance(device, SimpleDevice)]
     net = outlook.load_kwh - outlook.pv_kwh
     unavoidable = sum(device.runnable(np.zeros_like(net), outlook) for device in simple)
-    energy = {}
+    energy = {device.name: device.left_alone(outlook) for device in devices if isinstance(device, Reservoir)}
+    net = sum(energy.values(), net)
     for device in devices:
-        if not isinstance(device, SimpleDevice):
+        if not isinstance(device, SimpleDevice | Reservoir):
             energy[device.name] = device.runnable(-(net + unavoidable), outlook)
             net = net + energy[device.name]
 

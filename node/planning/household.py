@@ -30,6 +30,8 @@ class Household:
         self.price: Vector | None = None  # The local price that the market last gave, over the horizon.
         self.doubted: frozenset[str] = frozenset()  # Partners that the coordinator does not believe.
         self._devices = equipment.devices
+        self._reservoirs = equipment.reservoirs
+        self.habits = {device.name: device.habit(charter.calendar) for device in self._reservoirs}
         self._solvers: Solvers = {}
         self._lately = Lately(self.history)
 
@@ -110,8 +112,13 @@ class Household:
             doubt = self._lately.doubt_kwh(slot, charter.steps)
             doubt[0] = 0.0  # The local loop sees to the present.
         metered = self.home.net_kwh(slot) if start > slot else 0.0
+        demands, edges = {}, (start + 3600 * np.concatenate([[0.0], hours.cumsum()])).round()
+        for device in (device for device in self._reservoirs if device.name in present.controlled):
+            stored = present.stored_kwh[device.name]
+            demand = self.habits[device.name].expect(present.uses[device.name], stored, edges)
+            demands[device.name] = device.feasible(demand, stored, hours)
         return Outlook(
-            hours, expected[0], expected[1], present.stored_kwh, metered, doubt, present.modes_only
+            hours, expected[0], expected[1], present.stored_kwh, metered, doubt, present.modes_only, demands
         )
 
     def _expect(self, slot: int, steps: int, seen: Vector | None) -> Vector:

@@ -123,7 +123,13 @@ class Plan:
         with_fee, bounded = bool(self._fee.any()), self.limit_kwh < math.inf
         key = (len(self.base), with_fee, bounded, *(device.name for device in self._moving))
         if key not in self._solvers:
-            self._solvers[key] = Solver(self._moving, len(self.base), with_fee=with_fee, bounded=bounded)
+            self._solvers[key] = Solver(
+                self._moving,
+                len(self.base),
+                float(self.outlook.hours[-1]),
+                with_fee=with_fee,
+                bounded=bounded,
+            )
         room = np.array([-self.limit_kwh - self._still, self.limit_kwh - self._still])
         if bounded:  # Devices may not push the home past its connection, but may always stay idle.
             idle = sum(device.runnable(np.zeros_like(self.base), self.outlook) for device in self._moving)

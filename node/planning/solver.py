@@ -35,9 +35,11 @@ class Solver:
     """Energy is solved for in units of the devices' size and prices in units of the tariff's scale, so
     that one accuracy suits a flat and a wind farm, cents and rupiah."""
 
-    def __init__(self, devices: Sequence[Device], steps: int, *, with_fee: bool, bounded: bool) -> None:
+    def __init__(
+        self, devices: Sequence[Device], steps: int, hours: float, *, with_fee: bool, bounded: bool
+    ) -> None:
         self._devices, self._steps, self._with_fee = devices, steps, with_fee
-        structures = [device.structure(steps) for device in devices]
+        structures = [device.structure(steps, hours) for device in devices]
         nets = [structure.net for structure in structures]
         edges = np.cumsum([0, *(net.shape[1] for net in nets)])
         self._spans = [slice(a, b) for a, b in pairwise(edges)]

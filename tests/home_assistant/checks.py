@@ -4,11 +4,14 @@ The file's name keeps it out of the usual suite: it needs Home Assistant install
 """
 
 import asyncio
+import re
 import shutil
 import time
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -18,8 +21,10 @@ from node.hardware.checkup import check_hardware
 from node.hardware.controls.base import Command
 from node.hardware.discovery import Discovery, DiscoverySettings, Status
 from node.hardware.settings import Hardware
+from node.hardware.uses.wishes import ChargingSettings, Wishes
+from node.hardware.wiring import home_assistant
 from node.hardware.wiring.faults import DeviceError
-from node.hardware.wiring.settings import HomeBrokerSettings
+from node.hardware.wiring.settings import HomeAssistantSettings, HomeBrokerSettings
 from tests.conftest import Mosquitto
 from tests.home_assistant.rig import METER, Rig, command, unused_port
 from tests.node.hardware.stand_ins import BATTERY, causes, make_home, running, until
@@ -38,7 +43,17 @@ FEEDING = """
       - stop: Described
         response_variable: devices
 """
+# The shipped example of a car and a heater, switched on. Helpers stand in for their entities.
+EXAMPLE = re.sub(r"(?m)^( {12})# ", r"\1", SHIPPED[DEVICES])
+LOADS = {
+    DEVICES: EXAMPLE.replace("switch.", "input_boolean.").replace("number.charger", "input_number.charger"),
+    "loads.yaml": (HERE / "loads.yaml").read_text(),
+}
+NO_IDLE = re.sub(r"idle:\n +input_boolean.charger: .*", "", LOADS[DEVICES])
 PACKAGES = {
+    "loads": SHIPPED | LOADS,
+    "loads without idle": SHIPPED | LOADS | {DEVICES: NO_IDLE},
+    "loads with power in auto": SHIPPED | LOADS | {DEVICES: LOADS[DEVICES].replace(": 16", ": power / 690")},
     "shipped": SHIPPED,
     "every order": SHIPPED | {DEVICES: (HERE / "every_order.yaml").read_text()},
     "old devices": SHIPPED | {DEVICES: FIRST[DEVICES]},
@@ -404,3 +419,97 @@ async def test_discovery_shows_every_sensor(rig):
         await rig.eventually(lambda: sensors(lambda s: s["state"]) == shown)
         await rig.eventually(lambda: sensors(lambda s: s["attributes"].get("plan")) == plans)
     await rig.eventually(lambda: set(sensors(lambda s: s["state"]).values()) == {"unavailable"})
+
+
+def loads(rig):
+    """The charger's current, its switch, and the heater's."""
+    entities = "input_number.charger_current", "input_boolean.charger", "input_boolean.water_heater"
+    return tuple(rig.state(entity)["state"] for entity in entities)
+
+
+def to(device, power_kw=None, seconds=180):
+    return replace(command(power_kw, seconds), device=device)
+
+
+FULL = "16.0", "on", "on"
+
+
+@using("loads")
+async def test_loads_are_limited_and_paused_and_the_watchdog_brings_them_back(rig):
+    async with rig.control() as port:
+        for power_kw, shown in (
+            (4.2, ("6.0", "on")),
+            (7.0, ("10.0", "on")),
+            (4.1, ("10.0", "off")),
+            (22.0, ("16.0", "on")),
+            (0.0, ("16.0", "off")),
+            (5.0, ("7.0", "on")),
+        ):
+            await port.send(to("car", power_kw))
+            assert loads(rig)[:2] == shown
+        for device in ("car", "water_heater"):
+            await port.send(to(device, 0.0, seconds=5))
+    assert loads(rig) == ("7.0", "off", "off")
+    await rig.eventually(lambda: loads(rig) == FULL)
+
+
+@using("loads without idle")
+async def test_loads_get_no_current_under_six_amperes(rig):
+    async with rig.control() as port:
+        await port.send(to("car", 0.0))
+        assert loads(rig)[0] == "0.0"
+        with pytest.raises(DeviceError, match="takes 6 to 16, not 3"):
+            await port.send(to("car", 2.1))
+    assert loads(rig)[:2] == FULL[:2]
+
+
+@using("loads with power in auto")
+async def test_loads_whose_way_back_is_no_current_are_not_steered(rig):
+    async with rig.control() as port:
+        with pytest.raises(DeviceError, match="its full value"):
+            await port.send(to("car", 0.0))
+
+
+@using("loads")
+async def test_loads_run_again_after_a_crash(rig):
+    async with rig.control() as port:
+        for device in ("car", "water_heater"):
+            await port.send(to(device, 0.0))
+    rig.kill()
+    rig.start()
+    await rig.eventually(lambda: loads(rig) == FULL)
+
+
+@using("loads")
+async def test_loads_are_read(rig):
+    rig.api("states/sensor.tank", {"state": "131", "attributes": {"unit_of_measurement": "°F"}})
+    rig.api("states/binary_sensor.plug", {"state": "on"})
+    control = {"kind": "home-assistant"}
+    controls = {
+        "car": control | {"plugged": "binary_sensor.plug", "power": "sensor.battery_power"},
+        "water_heater": control | {"temperature": "sensor.tank"},
+    }
+    hardware = Hardware.model_validate(rig.tables() | {"control": controls})
+    found = {f.subject: f.detail for f in await check_hardware(hardware, Equipment(), "UTC", WallClock())}
+    assert "plugged in" in found["control.car"]
+    assert "55.0 °C" in found["control.water_heater"]
+
+
+@using("loads")
+async def test_loads_get_the_drivers_wish_from_the_helpers(rig):
+    """This Home Assistant keeps UTC, so of the two readings of a time, the earlier one is either's."""
+
+    async def wish(zone):
+        wishes, now = Wishes(ChargingSettings(home_assistant=True), ZoneInfo(zone)), time.time()
+        async with home_assistant.connect(HomeAssistantSettings(**rig.tables()["home_assistant"])) as client:
+            await wishes.ask(client, now)
+        return wishes.of(now, now)
+
+    assert await wish("UTC") is None
+    rig.call("input_number.set_value", entity_id="input_number.feira_car_energy", value=20)
+    by = "2099-01-05 07:00:00"
+    rig.call("input_datetime.set_datetime", entity_id="input_datetime.feira_car_ready_by", datetime=by)
+    assert await wish("America/Sao_Paulo") == (20, datetime.fromisoformat(f"{by}Z").timestamp())
+    assert await wish("Europe/Berlin") == (20, datetime.fromisoformat(f"{by}+01:00").timestamp())
+    rig.call("input_button.press", entity_id="input_button.feira_charge_now")
+    assert await wish("UTC") is None

@@ -24,7 +24,7 @@ from homeassistant.setup import async_setup_component
 
 INTEGRATIONS = (
     "homeassistant persistent_notification http api number select timer mqtt "
-    "input_boolean input_button input_number input_text script automation"
+    "input_boolean input_button input_datetime input_number input_text script automation"
 )
 SOUND = {"away": [], "deaf": [], "refusing": [], "frozen": [], "delay": 0, "least": 0, "grid_w": 1200}
 

@@ -89,6 +89,8 @@ def _digests(community: Community, with_data: set[str]) -> dict[str, str]:
         parts[f"the settings of {m.id}"] = _digest(to_json(settings))
         if m.id in with_data:
             parts[f"the data of {m.id}"] = _digest(_data(m))
+            for name, use in m.uses.items():
+                parts[f"the use of {m.id}'s {name}"] = _digest((use.values() + 0.0).astype("<f8").tobytes())
     return parts
 
 

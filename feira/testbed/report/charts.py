@@ -106,6 +106,8 @@ class RunCharts:
             (_("Solar"), charts.SOLAR, True): slots["pv_kwh"] - slots["curtailed_kwh"],
             (_("Generators"), charts.GREY, True): slots["generator_kwh"],
             (_("Batteries"), charts.BATTERY, True): slots["battery_kwh"],
+            (_("Cars"), charts.UTILITY, False): slots["car_kwh"],
+            (_("Water heaters"), charts.GREEN, False): slots["heater_kwh"],
             (_("Load"), charts.LOAD, False): slots["load_kwh"] + slots["elastic_kwh"],
         }
         series = []

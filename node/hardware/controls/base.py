@@ -3,10 +3,11 @@
 from abc import abstractmethod
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Protocol, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 from pydantic import Field, StrictBool, model_validator
 
+from node.devices import KINDS, Device
 from node.devices.abilities import WRITES_PER_DAY, Abilities, Takes, WritesPerDay
 from node.hardware.wiring.context import Context
 from node.hardware.wiring.faults import DeviceError
@@ -15,6 +16,10 @@ from protocol.model import Size
 
 # Run by itself; at a power; so that the meter shows a power; without discharging; or charging from the grid.
 Mode = Literal["auto", "setpoint", "grid", "hold", "charge"]
+# A tank is always warming or cooling, so even a sensor that reports only changes is heard within this time.
+THERMOMETER_SECONDS = 3 * 3600.0
+# They need a plug's state or a temperature, which an inverter's registers do not give.
+LOADS = frozenset({"car", "water_heater"})
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,13 @@ class DeviceState:
     power_kw: float | None = None
     charge: float | None = None  # From 0 to 1.
     unsafe: DeviceError | None = None  # Why it must not be steered, although it can be read.
+    plugged: bool | None = None
+    temperature_c: float | None = None
+
+
+class Need(NamedTuple):
+    energy_kwh: float
+    by: float
 
 
 @dataclass(frozen=True)
@@ -36,6 +48,7 @@ class Command:
     at: float
     expires: float
     order: Mode | None = None
+    need: Need | None = None  # What a car still lacks, for a control that can see to that without us.
 
     @property
     def mode(self) -> Mode:
@@ -66,6 +79,7 @@ class Control(Table):
     """`[control.NAME]`. A kind of control adds its own keys, and says how the device is reached."""
 
     needs: ClassVar[str | None] = None  # The table that says how to reach it.
+    serves: ClassVar[frozenset[str]] = frozenset(KINDS)  # The devices that it can control.
 
     enabled: StrictBool = False
     watchdog: StrictBool = False
@@ -90,9 +104,17 @@ class Control(Table):
         return Abilities(**{name: getattr(self, name) for name in Abilities.model_fields})
 
     @property
+    def only_switches(self) -> bool:
+        """It can stop the device or leave it alone, and nothing in between."""
+        return False
+
+    def check_for(self, device: type[Device]) -> None:
+        """Raises `ValueError` for keys that do not suit this kind of device."""
+
+    @property
     @abstractmethod
     def reads(self) -> frozenset[str]:
-        """Which of "power" and "charge" the owner has said where to find."""
+        """Which of "power", "charge", "plugged" and "temperature" the owner has said where to find."""
 
     @abstractmethod
     def connect(self, context: Context) -> AbstractAsyncContextManager[Port]: ...

@@ -148,6 +148,10 @@ def vet(reading: DeviceState, now: float, stale_seconds: float) -> None:
             f"the device last reported {now - reading.at:.0f} s ago",
             "Check that it is on the network, and let it report at least once a minute.",
         )
+    if reading.temperature_c is not None and not 1 <= reading.temperature_c <= 100:
+        raise DeviceError(
+            f"the temperature reads {reading.temperature_c:g} °C", "Check the tank's sensor, and its unit."
+        )
     if reading.charge is not None and not 0 <= reading.charge <= 1.01:
         raise DeviceError(
             f"the charge reads {reading.charge:.0%}", "Point `charge` at a figure from 0 to 100."

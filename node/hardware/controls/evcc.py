@@ -1,4 +1,4 @@
-"""A battery that evcc steers, by modes.
+"""A battery that evcc steers, by modes. With a `loadpoint` it is a car, which `evcc_loadpoint.py` steers.
 
 evcc forgets a mode after a minute, and that is the watchdog. An order's lease is longer, so each reading
 repeats the mode when that is due. There is no task for it: a driver that hangs must let the minute run out.
@@ -7,11 +7,13 @@ repeats the mode when that is due. There is no task for it: a driver that hangs 
 import math
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Literal
+from typing import ClassVar, Literal, Self
 
-from pydantic import Field, StrictBool
+from pydantic import Field, StrictBool, model_validator
 
+from node.devices import Battery, Car, Device
 from node.hardware.controls.base import Command, Control, DeviceState, Port
+from node.hardware.controls.evcc_loadpoint import LoadpointPort
 from node.hardware.wiring.context import Context
 from node.hardware.wiring.evcc import MODE_SECONDS, Evcc, connect
 from node.hardware.wiring.faults import DeviceError
@@ -24,20 +26,47 @@ RESET_SECONDS = 120.0
 
 
 class EvccControl(Control, Endpoint):
+    serves: ClassVar[frozenset[str]] = frozenset({Battery.name, Car.name})
+
     kind: Literal["evcc"]
-    takes: Literal["modes"] = "modes"
+    loadpoint: int | None = Field(None, ge=1, strict=True)
+    takes: Literal["modes", "power"] = "modes"
     watchdog: StrictBool = True
     # evcc passes a mode on in one cycle and reads the result in the next, each of 30 s by default.
     obey_seconds: float | None = Field(150.0, ge=10, le=3600)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _a_car_takes_power(cls, table: object) -> object:
+        return {"takes": "power"} | table if isinstance(table, dict) and table.get("loadpoint") else table
+
+    @model_validator(mode="after")
+    def _a_battery_takes_modes(self) -> Self:
+        if self.loadpoint is None and self.takes != "modes":
+            raise ValueError('evcc steers a battery only with takes = "modes"')
+        return self
+
+    def check_for(self, device: type[Device]) -> None:
+        if device is Car and self.loadpoint is None:
+            raise ValueError("[control.car] needs the number of its `loadpoint` in evcc, counted from 1")
+        if device is not Car and self.loadpoint is not None:
+            raise ValueError(f"`loadpoint` does not apply to [control.{device.name}]")
+
+    @property
+    def only_switches(self) -> bool:
+        return self.loadpoint is not None
+
     @property
     def reads(self) -> frozenset[str]:
-        return frozenset({"power", "charge"})
+        return frozenset({"power", "plugged" if self.loadpoint else "charge"})
 
     @asynccontextmanager
     async def connect(self, context: Context) -> AsyncIterator[Port]:
         async with connect(self) as evcc:
-            yield EvccPort(evcc, self, context)
+            if self.loadpoint:
+                yield LoadpointPort(evcc, self.loadpoint, self.stale_seconds, context)
+            else:
+                yield EvccPort(evcc, self, context)
 
 
 class EvccPort:

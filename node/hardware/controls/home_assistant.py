@@ -6,7 +6,7 @@ from typing import ClassVar, Literal, Self
 
 from pydantic import model_validator
 
-from node.hardware.controls.base import Command, Control, DeviceState, Port
+from node.hardware.controls.base import THERMOMETER_SECONDS, Command, Control, DeviceState, Port
 from node.hardware.wiring.context import Context
 from node.hardware.wiring.faults import DeviceError
 from node.hardware.wiring.home_assistant import Entities, HomeAssistant, check_entities, connect, total
@@ -26,18 +26,30 @@ class HomeAssistantControl(Control):
     kind: Literal["home-assistant"]
     power: Entities = ()
     charge: Entities = ()
+    plugged: Entities = ()
+    temperature: Entities = ()
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if len(self.charge) > 1:
             raise ValueError("`charge` is one entity, since percentages cannot be added up")
+        for name in ("plugged", "temperature"):
+            if len(getattr(self, name)) > 1:
+                raise ValueError(f"`{name}` is one entity")
+        if any(each.unit is not None for each in self.plugged):
+            raise ValueError("`plugged` has no `unit`")
+        if any(each.invert for each in self.temperature):
+            raise ValueError("`temperature` cannot be inverted")
+        check_entities("temperature", self.temperature, "temperature")
         check_entities("power", self.power, "power")
         check_entities("charge", self.charge, "charge")
         return self
 
     @property
     def reads(self) -> frozenset[str]:
-        return frozenset(name for name in ("power", "charge") if getattr(self, name))
+        return frozenset(
+            name for name in ("power", "charge", "plugged", "temperature") if getattr(self, name)
+        )
 
     @asynccontextmanager
     async def connect(self, context: Context) -> AsyncIterator[Port]:
@@ -58,11 +70,17 @@ class HomeAssistantPort:
         power = await home_assistant.figures(control.power, "power")
         charge = await home_assistant.figures(control.charge, "charge")
         await home_assistant.check_power_alive(power, control.stale_seconds, may_rest=True)
+        # A charger at rest may say nothing for days. When it dies, its entities become unavailable.
+        plugged = await home_assistant.plugged(control.plugged[0]) if control.plugged else None
+        if temperature := await home_assistant.figures(control.temperature, "temperature"):
+            await home_assistant.check_alive(temperature, max(THERMOMETER_SECONDS, control.stale_seconds))
         reading = DeviceState(
             self._context.clock.now(),
             total(power) if power else None,
             total(charge) if charge else None,
             await self._unguarded(),
+            plugged,
+            total(temperature) if temperature else None,
         )
         self._count_flow(reading)
         if charge and abs(self._unseen_kwh) > TELLING_KWH:

@@ -68,7 +68,7 @@ class LocalLoop:
             self._give(best)
         else:  # The last write is kept for a battery that would run into its reserve.
             still = {"power": Order("setpoint", 0.0), "modes": HOLD}.get(self._abilities.takes, AUTO)
-            must_stop = self._device.runs_itself and self.power_kw(AUTO, moment) is None
+            must_stop = self._device.follows_meter and self.power_kw(AUTO, moment) is None
             self._give(still if must_stop and (self.order == still or self.budget.allows(1)) else AUTO)
         return moment.seconds
 

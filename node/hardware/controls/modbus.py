@@ -2,11 +2,11 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import model_validator
 
-from node.hardware.controls.base import Command, Control, DeviceState, Port
+from node.hardware.controls.base import LOADS, Command, Control, DeviceState, Port
 from node.hardware.modbus.address import Address
 from node.hardware.modbus.line import Refused, Unit, not_kept, reach, unguarded
 from node.hardware.modbus.register_map import BatteryMap, RegisterMap, with_its_map
@@ -17,6 +17,8 @@ from node.hardware.wiring.units import scale
 
 
 class ModbusControl(Address, Control):
+    serves: ClassVar[frozenset[str]] = Control.serves - LOADS
+
     kind: Literal["modbus"]
     map: RegisterMap
 

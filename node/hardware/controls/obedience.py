@@ -41,7 +41,7 @@ class Obedience:
                 reading.power_kw * grid_kw > 0 and min(abs(reading.power_kw), abs(grid_kw)) > IDLE_KW
             )
             still = (
-                self._device.runs_itself
+                self._device.follows_meter
                 and self._before != AUTO
                 and self._follows(self._before, reading, grid_kw)
             )

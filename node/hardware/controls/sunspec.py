@@ -6,12 +6,12 @@ them off first. So the battery never runs on an old order's limits, or on any wi
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import StrictBool, model_validator
 
 from node.devices.abilities import WritesPerDay
-from node.hardware.controls.base import Command, Control, DeviceState, Port
+from node.hardware.controls.base import LOADS, Command, Control, DeviceState, Port
 from node.hardware.modbus.address import Address
 from node.hardware.modbus.line import Refused, Unit, reach, unguarded
 from node.hardware.modbus.register_map import CAUTIOUS_WRITES_PER_DAY
@@ -34,6 +34,8 @@ WINDOWS = {"auto": (-100.0, 100.0), "hold": (0.0, 100.0), "charge": (100.0, 100.
 
 
 class SunSpecControl(Address, Control):
+    serves: ClassVar[frozenset[str]] = Control.serves - LOADS
+
     kind: Literal["sunspec"]
     invert_power: StrictBool = False  # For model 802, where the device does not say which way it runs.
     writes_per_day: WritesPerDay = CAUTIOUS_WRITES_PER_DAY

@@ -1,4 +1,4 @@
-"""evcc's REST API: the site's state, and its battery's mode. Neither needs evcc's own password.
+"""evcc's REST API: the site's state, its battery's mode, and a loadpoint's plan. None needs evcc's password.
 
 The state has changed shape three times, and all shapes are read: it lost a wrapper named `result`,
 `gridPower` became `grid.power`, and `batteryPower` became `battery.power`.
@@ -7,7 +7,8 @@ The state has changed shape three times, and all shapes are read: it lost a wrap
 import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any, Literal
+from datetime import UTC, datetime
+from typing import Any, Literal, NamedTuple
 
 from broker.clock import Clock
 from node.hardware.wiring import http
@@ -18,6 +19,25 @@ from node.hardware.wiring.units import number
 MOST_BYTES = 2_000_000  # The state holds days of prices and forecasts.
 MODE_SECONDS = 60.0  # evcc forgets a mode that is not repeated within this time.
 URL_REMEDY = "Set `url` to the address of evcc's own page, like http://192.168.1.10:7070."
+
+
+class Loadpoint(NamedTuple):
+    at: float
+    connected: bool
+    power_kw: float
+    charged_kwh: float
+    mode: object
+    limit_kwh: float  # 0 for none, as is the plan's.
+    plan_kwh: float
+    plans_by_charge: bool  # Plans and limits are then in percent, and belong to the vehicle.
+
+
+class Plan(NamedTuple):
+    """The plan that evcc would follow."""
+
+    by: float | None
+    energy_kwh: float
+    power_kw: float
 
 
 class Site:
@@ -63,6 +83,32 @@ class Site:
     def battery_is_controllable(self) -> bool:
         flags = [each.get("controllable") for each in self._batteries()]
         return not flags or any(flag is not False for flag in flags)
+
+    def loadpoint(self, position: int) -> Loadpoint:
+        """Counted from 1, as in evcc's routes."""
+        path = f"loadpoints.{position - 1}"
+        point = next(iter(find(self._state, path)), None)
+        if not isinstance(point, dict) or not isinstance(point.get("connected"), bool):
+            raise DeviceError(
+                f"evcc has no reading of a loadpoint {position}",
+                "Count `loadpoint` from 1, in the order of evcc's page. If it is there, read evcc's log.",
+            )
+        charged_wh, limit_kwh, plan_kwh, charge = (
+            self._first(f"{path}.{key}") or 0.0
+            for key in ("chargedEnergy", "limitEnergy", "planEnergy", "vehicleSoc")
+        )
+        vehicles = self._state.get("vehicles")
+        vehicle = vehicles.get(str(point.get("vehicleName"))) if isinstance(vehicles, dict) else None
+        return Loadpoint(
+            self.at,
+            point["connected"],
+            self._needed("charger's power", f"{path}.chargePower") / 1000,
+            charged_wh / 1000,
+            point.get("mode"),
+            limit_kwh,
+            plan_kwh,
+            charge > 0 and any(find(vehicle, "capacity")),
+        )
 
     def measured(self, *parts: str) -> list[Any]:
         """All that was measured of "grid", "pv" or "battery", to tell whether any of it still changes."""
@@ -118,13 +164,38 @@ class Evcc:
         """Not the mode `normal`, which overrides evcc's own rules, such as holding for a car."""
         await self._write("DELETE", "batterymode")
 
+    async def plan(self, loadpoint: int) -> Plan:
+        answer = await self._client.ask("GET", f"{self._api}/loadpoints/{loadpoint}/plan")
+        try:
+            said = _document(answer)
+            power_kw, hours = number(said["power"]) / 1000, number(said["duration"]) / 3600
+            by = datetime.fromisoformat(said["planTime"]).timestamp() if hours > 0 else None
+            if power_kw > 0:
+                return Plan(by, power_kw * hours, power_kw)
+        except (TypeError, KeyError, ValueError):
+            pass
+        raise DeviceError(
+            f"evcc does not show the plan of loadpoint {loadpoint} (status {answer.status})",
+            "Update evcc, and read its log.",
+        )
+
+    async def set_plan(self, loadpoint: int, kwh: float, by: float) -> None:
+        moment = f"{datetime.fromtimestamp(by, UTC):%Y-%m-%dT%H:%M:%SZ}"
+        await self._write("POST", f"loadpoints/{loadpoint}/plan/energy/{kwh:.3f}/{moment}")
+
+    async def delete_plan(self, loadpoint: int) -> None:
+        await self._write("DELETE", f"loadpoints/{loadpoint}/plan/energy")
+
+    async def set_limit(self, loadpoint: int, kwh: float) -> None:
+        await self._write("POST", f"loadpoints/{loadpoint}/limitenergy/{kwh:g}")
+
     async def _write(self, method: str, path: str) -> None:
         answer = await self._client.ask(method, f"{self._api}/{path}")
         if not 200 <= answer.status < 300:
             said = "".join(f": {text!r:.100}" for text in find(_document(answer), "error")[:1])
             raise DeviceError(
                 f"evcc refused {method} /api/{path} (status {answer.status}{said})",
-                "Update evcc, check that it can control this battery, and read its log.",
+                "Update evcc, check that it can control this device, and read its log.",
             )
 
 

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import BeforeValidator, field_validator
 
 from node.hardware.wiring.faults import DeviceError
+from node.hardware.wiring.plug import is_plugged
 from node.hardware.wiring.settings import HomeAssistantSettings, Table
-from node.hardware.wiring.units import UNITS, Dimension, number, scale
+from node.hardware.wiring.units import UNITS, Dimension, number, scale, zero
 
 if TYPE_CHECKING:
     import httpx
@@ -69,11 +70,12 @@ class State:
     unit: object
     written_at: float
     read_at: float
+    timestamp: object = None  # The moment that a helper for a date and time stands for.
 
 
 @dataclass(frozen=True)
 class Figure:
-    """What an entity adds to a quantity: kW, kWh or a fraction."""
+    """What an entity adds to a quantity: kW, kWh, a fraction or °C."""
 
     entity: str
     value: float
@@ -100,23 +102,36 @@ class HomeAssistant:
                 datetime.fromisoformat(body[k]) for k in ("last_updated", "last_reported") if k in body
             )
             read = parsedate_to_datetime(response.headers["date"])
-            unit = body["attributes"].get("unit_of_measurement")
-            return State(body["state"], unit, written.timestamp(), read.timestamp())
+            unit, moment = map(body["attributes"].get, ("unit_of_measurement", "timestamp"))
+            return State(body["state"], unit, written.timestamp(), read.timestamp(), moment)
         except Exception:
             raise DeviceError(
                 f"{self._url} did not answer as Home Assistant does (status {response.status_code})",
                 "Check `url` in [home_assistant].",
             ) from None
 
+    async def plugged(self, entity: Entity) -> bool:
+        state = await self._existing(entity.entity)
+        try:
+            return is_plugged(state.text) != entity.invert
+        except ValueError as error:
+            raise DeviceError(
+                f"{entity.entity}: {error}",
+                "Check the charger's integration, or name a binary sensor that is on with a car plugged in.",
+            ) from None
+
+    async def _existing(self, entity: str) -> State:
+        if (state := await self.state(entity)) is None:
+            raise DeviceError(
+                f"Home Assistant has no entity {entity}",
+                "Look its id up under Settings > Devices & services > Entities.",
+            )
+        return state
+
     async def figures(self, entities: tuple[Entity, ...], dimension: Dimension) -> list[Figure]:
         figures = []
         for each in entities:
-            state = await self.state(each.entity)
-            if state is None:
-                raise DeviceError(
-                    f"Home Assistant has no entity {each.entity}",
-                    "Look its id up under Settings > Devices & services > Entities.",
-                )
+            state = await self._existing(each.entity)
             try:
                 value = number(state.text)
             except ValueError:
@@ -125,7 +140,8 @@ class HomeAssistant:
                     "Check the device's integration in Home Assistant.",
                 ) from None
             try:
-                value *= scale(state.unit or each.unit, dimension)
+                unit = state.unit or each.unit
+                value = (value - zero(unit)) * scale(unit, dimension)
             except ValueError as error:
                 raise DeviceError(
                     f"{each.entity}: {error}",

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from difflib import SequenceMatcher
@@ -13,8 +13,9 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from node.hardware.wiring.faults import DeviceError
+from node.hardware.wiring.plug import is_plugged
 from node.hardware.wiring.settings import Table, Topic
-from node.hardware.wiring.units import Dimension, number, scale
+from node.hardware.wiring.units import Dimension, number, scale, zero
 
 MAX_PAYLOAD_BYTES = 65_536
 MOST_PATHS, PATHS_SHOWN = 300, 16
@@ -50,23 +51,40 @@ class Term:
     negative_when: tuple[str, str] | None = None  # (path, value), for devices that send no sign.
     valid: str | None = None  # The path of a flag by which the device may disown the value.
     typed: bool = False  # The owner wrote its path, and may have mistyped it.
+    zero: float = 0.0
+    parse: Callable[[object], float] = number
+    adds_up: bool = True  # Several values at its path are phases or tariffs.
 
 
 def terms_of(quantity: str, signals: Iterable[Signal], dimension: Dimension, topic: str | None) -> list[Term]:
     terms = []
     for signal in signals:
-        source = signal.topic or topic
-        if source is None:
-            raise ValueError(f"`{quantity}` needs a `topic`")
+        places = _places(quantity, signal, topic)
         try:
             factor = scale(signal.unit, dimension)
         except ValueError as error:
             raise ValueError(f"`{quantity}` needs the right `unit`: {error}") from None
         factor = -factor if signal.invert else factor
-        terms.append(Term(quantity, ((source, signal.path),), factor, typed=True))
+        adds_up = dimension != "temperature"
+        terms.append(Term(quantity, places, factor, typed=True, zero=zero(signal.unit), adds_up=adds_up))
     if len({term.places for term in terms}) < len(terms):
         raise ValueError(f"`{quantity}` names the same value twice")
     return terms
+
+
+def plug_term(signal: Signal, topic: str | None) -> Term:
+    """1 while a car is plugged in, and otherwise 0."""
+    if signal.unit is not None:
+        raise ValueError("`plugged` has no `unit`")
+    sign, zero = (-1.0, 1.0) if signal.invert else (1.0, 0.0)
+    places = _places("plugged", signal, topic)
+    return Term("plugged", places, sign, typed=True, zero=zero, parse=is_plugged, adds_up=False)
+
+
+def _places(quantity: str, signal: Signal, topic: str | None) -> tuple[tuple[str, str], ...]:
+    if (source := signal.topic or topic) is None:
+        raise ValueError(f"`{quantity}` needs a `topic`")
+    return ((source, signal.path),)
 
 
 def _members(item: Any) -> dict[str, Any]:
@@ -90,14 +108,14 @@ def find(document: Any, path: str) -> list[Any]:
     return [each for item in found for each in (item if isinstance(item, list) else [item])]
 
 
-def _paths(item: Any, above: tuple[str, ...] = ()) -> Iterator[str]:
-    """Where a document has numbers."""
+def _paths(item: Any, parse: Callable[[object], float], above: tuple[str, ...] = ()) -> Iterator[str]:
+    """Where a document has values of the kind that is looked for."""
     if isinstance(item, dict | list):
         for key, value in _members(item).items():
-            yield from _paths(value, (*above, key))
+            yield from _paths(value, parse, (*above, key))
     else:
         with suppress(ValueError):
-            number(item)
+            parse(item)
             yield "".join(filter(str.isprintable, ".".join(above)[:100]))
 
 
@@ -110,7 +128,9 @@ def _value(term: Term, topic: str, document: Any) -> float | None:
         if place == topic and (found := find(document, path)) and not (term.optional and None in found):
             if term.valid and find(document, term.valid) == [False]:
                 raise ValueError(f"`{term.valid}` is false")
-            value = sum(map(number, found))
+            if len(found) > 1 and not term.adds_up:
+                raise ValueError(f"`{path}` names several values")
+            value = sum(map(term.parse, found)) - term.zero
             if term.negative_when and term.negative_when[1] in find(document, term.negative_when[0]):
                 value = -abs(value)
             return value * term.scale
@@ -133,12 +153,14 @@ class Board:
         try:
             if len(payload) > MAX_PAYLOAD_BYTES:
                 raise ValueError(f"it is longer than {MAX_PAYLOAD_BYTES} bytes")
-            document = json.loads(payload)
+            document = self._document(topic, payload)
             found = {term: _value(term, topic, document) for term in self.terms}
             values = {term: value for term, value in found.items() if value is not None}
             self._unseen = [term for term in self._unseen if term not in values]
             if self._unseen:
-                self._arrived[topic] = list(islice(_paths(document), MOST_PATHS))
+                parsers = dict.fromkeys(term.parse for term in self._unseen)
+                paths = (path for parse in parsers for path in _paths(document, parse))
+                self._arrived[topic] = list(dict.fromkeys(islice(paths, MOST_PATHS)))
         except (ValueError, RecursionError) as error:
             cause = "it is not JSON" if isinstance(error, json.JSONDecodeError | UnicodeError) else error
             raise DeviceError(
@@ -147,9 +169,21 @@ class Board:
             ) from None
         return values
 
+    def _document(self, topic: str, payload: bytes) -> Any:
+        try:
+            return json.loads(payload)
+        except json.JSONDecodeError:
+            if any(term.parse is not number and (topic, "") in term.places for term in self.terms):
+                return payload.decode()  # A bare word, without JSON's quotes.
+            raise
+
     def keep(self, values: dict[Term, float], now: float) -> None:
         self.values.update(values)
         self.heard_at.update(dict.fromkeys(values, now))
+
+    def forget(self, topic: str) -> None:
+        for term in [term for term in self.values if term.places[0][0] == topic]:
+            del self.values[term], self.heard_at[term]
 
     def total(self, quantity: str, since: float = float("-inf")) -> float | None:
         """None unless every term of the quantity has been heard since then."""
@@ -166,7 +200,11 @@ class Board:
     def describe(self, term: Term) -> str:
         """Where a term is looked for and, if it was never there, what is."""
         topic, path = term.places[0]
-        wanted = f"`{path}` on {topic}" if path else f"a number on {topic}"
+        wanted = (
+            f"`{path}` on {topic}"
+            if path
+            else f"a {'number' if term.parse is number else 'state'} on {topic}"
+        )
         if term not in self._unseen or topic not in self._arrived:
             return wanted
         paths = sorted(self._arrived[topic], key=lambda p: -SequenceMatcher(None, p, path.lower()).ratio())

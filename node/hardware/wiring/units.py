@@ -1,14 +1,15 @@
-"""Numbers from devices, brought to kW, kWh and fractions. A unit is never guessed."""
+"""Numbers from devices, brought to kW, kWh, fractions and °C. A unit is never guessed."""
 
 import math
 from typing import Literal
 
-Dimension = Literal["power", "energy", "charge"]
+Dimension = Literal["power", "energy", "charge", "temperature"]
 
 UNITS: dict[Dimension, dict[str, float]] = {
     "power": {"W": 1e-3, "kW": 1.0, "MW": 1e3},
     "energy": {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3},
     "charge": {"%": 0.01},
+    "temperature": {"°C": 1.0, "°F": 5 / 9, "C": 1.0, "F": 5 / 9},
 }
 
 
@@ -19,6 +20,11 @@ def scale(unit: object, dimension: Dimension) -> float:
         found = f"{unit!r:.20} is not a unit of {dimension}" if unit else "the value has no unit"
         raise ValueError(f"{found}; it must be {' or '.join(known)}")
     return known[unit]
+
+
+def zero(unit: object) -> float:
+    """What to subtract before scaling."""
+    return 32.0 if unit in ("°F", "F") else 0.0
 
 
 def number(value: object) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from node.devices import Battery
+from node.devices.reservoir import Reservoir
 from node.devices.simple import SimpleDevice
 from node.planning.forecast import MedianForecaster
 from node.planning.history import History
@@ -39,12 +40,13 @@ class Bands(Strategy):
         return True
 
     def _run_simple_devices(self, situation: Situation) -> float:
-        """The paper has no such devices. Here they answer the middle of the spread, as part of the home."""
+        """The paper has no such devices. As part of the home, they answer the spread's middle, or fill."""
         plan = situation.plan
         price = np.full(len(plan.base), (situation.buy + situation.sell) / 2)
         energy = {
             d.name: d.response(price, plan.outlook) for d in plan.devices if isinstance(d, SimpleDevice)
         }
+        energy |= {d.name: d.left_alone(plan.outlook) for d in plan.devices if isinstance(d, Reservoir)}
         plan.energy.update(energy)
         return sum(float(schedule[0]) for schedule in energy.values())
 

@@ -11,7 +11,7 @@ import pytest
 import feira
 from benchmarks.streets import street
 from coordinator.ledger import verify
-from feira.testbed.generated import GeneratedProfile, Sizes, Street, Weather
+from feira.testbed.homes.generated import GeneratedProfile, Sizes, Street, Weather
 from feira.testbed.parties import make_agent
 from feira.testbed.period import choose_period
 from feira.testbed.runs import result_of

@@ -38,6 +38,18 @@ def make_home(tables, clock=None, equipment=None, **options):
 
 
 @asynccontextmanager
+async def open_port(device, table, clock, **tables):
+    """The port of [control.DEVICE], as a driver has it."""
+    meter = {"kind": "replay"}
+    hardware = Hardware.model_validate({"meter": meter, "control": {device: table}, **tables})
+    context = hardware.context(
+        f"control.{device}", clock=clock, timezone="UTC", series=None, warn=print, patience_seconds=30
+    )
+    async with hardware.control.present()[device].connect(context) as port:
+        yield port
+
+
+@asynccontextmanager
 async def running(service):
     task = asyncio.create_task(service.run())
     try:
@@ -160,12 +172,12 @@ class HomeAssistantStandIn:
         self.server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
         self.table = {"url": f"http://127.0.0.1:{self.server.server_port}", "token": self.TOKEN}
 
-    def set(self, entity, state, unit=None, age_seconds=0):
+    def set(self, entity, state, unit=None, age_seconds=0, **attributes):
         written = (datetime.now(UTC) - timedelta(seconds=age_seconds)).isoformat()
         self.states[entity] = {
             "entity_id": entity,
             "state": str(state),
-            "attributes": {"unit_of_measurement": unit} if unit else {},
+            "attributes": attributes | ({"unit_of_measurement": unit} if unit else {}),
             "last_changed": written,
             "last_updated": written,
             "last_reported": written,

@@ -224,7 +224,7 @@ async def test_the_address_may_be_pasted_from_a_browser(evcc, clock):
 
 
 @pytest.mark.parametrize(("name", "keys"), [("battery", {"takes": "power"}), ("generator", {})])
-def test_only_a_battery_and_only_by_modes(name, keys):
+def test_no_generator_and_a_battery_only_by_modes(name, keys):
     table = {"kind": "evcc", "url": "http://127.0.0.1:7070"}
-    with pytest.raises(ValueError, match="takes"):
+    with pytest.raises(ValueError, match=r'takes|cannot have kind = "evcc"'):
         Hardware.model_validate({"meter": table, "control": {name: table | keys}})

@@ -17,6 +17,7 @@ from tests.node.hardware.stand_ins import (
     SetClock,
     causes,
     make_home,
+    open_port,
     running,
     until,
 )
@@ -160,3 +161,31 @@ async def test_a_silent_charge_is_stale_only_once_energy_has_flowed(assistant):
             await port.read()
         assistant.set("sensor.soc", 40, "%")
         assert (await port.read()).charge == 0.4
+
+
+async def read(assistant, device, **keys):
+    table = {"kind": "home-assistant", **keys}
+    async with open_port(device, table, SetClock(), home_assistant=assistant.table) as port:
+        return await port.read()
+
+
+async def test_a_charger_at_rest_may_be_silent_but_not_unavailable(assistant):
+    keys = {"plugged": "sensor.status", "power": "sensor.charger"}
+    assistant.set("sensor.charger", 0, "W", age_seconds=86_400)
+    for state, plugged in (("on", True), ("SuspendedEVSE", True), ("A", False)):
+        assistant.set("sensor.status", state, age_seconds=86_400)
+        assert (await read(assistant, "car", **keys)).plugged is plugged
+    for state in ("unavailable", "Ready"):
+        assistant.set("sensor.status", state)
+        with pytest.raises(DeviceError, match=f"sensor.status: '{state}' does not say"):
+            await read(assistant, "car", **keys)
+
+
+async def test_a_thermometer_may_be_silent_for_hours_but_not_for_ever(assistant):
+    assistant.set("sensor.tank", 131, "°F", age_seconds=7200)
+    reading = await read(assistant, "water_heater", temperature="sensor.tank")
+    assert (reading.temperature_c, reading.power_kw) == (pytest.approx(55), None)
+    for unit, age, said in (("°C", 4 * 3600, "has not been reported"), (None, 0, "has no unit")):
+        assistant.set("sensor.tank", 55, unit, age_seconds=age)
+        with pytest.raises(DeviceError, match=said):
+            await read(assistant, "water_heater", temperature="sensor.tank")

@@ -6,9 +6,11 @@ from pathlib import Path
 from node.hardware.controls.base import Command
 from node.hardware.controls.home_assistant import ANSWERING_SCRIPT, SCRIPT, WATCHDOG
 from node.hardware.settings import Controls
+from node.hardware.uses.wishes import HELPERS
 from node.hardware.wiring.home_assistant import REPORTED_SCRIPT
 
-PACKAGE = (Path(__file__).parents[4] / "deploy/home-assistant/feira.yaml").read_text()
+FOLDER = Path(__file__).parents[4] / "deploy/home-assistant"
+PACKAGE = (FOLDER / "feira.yaml").read_text()
 
 
 def test_the_package_has_the_script_and_automation_that_the_node_looks_for():
@@ -24,3 +26,9 @@ def test_the_package_guards_every_device_and_reads_every_field():
     templates = " ".join(re.findall(r"{{.*?}}", PACKAGE))
     for field in Command("battery", 1.0, 0, 60).fields():
         assert re.search(rf"\b{field}\b", templates), field
+
+
+def test_the_package_has_the_helpers_that_the_node_reads():
+    text = (FOLDER / "feira_charging.yaml").read_text()
+    for entity in HELPERS:
+        assert "\n{}:\n  {}:\n".format(*entity.split(".")) in text

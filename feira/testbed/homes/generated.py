@@ -27,6 +27,9 @@ class Sizes(Model):
     daily_kwh: Size = 0.0
     pv_kwp: Size = 0.0
     wind_kw: Size = 0.0
+    # For a car or a water heater that has no table of its own.
+    car_daily_kwh: Size = 7.0
+    hot_water_daily_kwh: Size | None = None
 
 
 def _drift(random: np.random.Generator, count: int, memory: float) -> Vector:
