@@ -35,7 +35,7 @@ LAST_BEATS = 2
 
 # Later slots keep this many typical surprises away from a limit. The next hours keep more: a heavy evening
 # lasts, and batteries that were emptied for the peak price cannot then be refilled.
-LIMIT_DOUBT, SOON_DOUBT, SOON_HOURS = 1.6, 5.0, 6.0
+LIMIT_DOUBT, SOON_DOUBT, SOON_HOURS = 1.6, 6.0, 6.0
 NEAR_LIMIT_PRICE = 4.0  # What running right up to a limit later on is taken to cost, in units of the scale.
 IN_HAND = 0.03  # Of a limit. Once the street has surprised us, even the present slot keeps this.
 
