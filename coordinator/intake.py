@@ -29,6 +29,7 @@ class Intake:
     def __init__(self, charter: Charter, chronicle: Chronicle, attendance: Attendance) -> None:
         self.charter, self._chronicle, self._flag = charter, chronicle, attendance.flag
         self.tenures: dict[str, list[Tenure]] = {}
+        self.margin = CONNECTION_MARGIN
         self._day, self._revised = 0, Counter[str]()
 
     def is_member(self, member: str, slot: int) -> bool:
@@ -89,7 +90,7 @@ class Intake:
 
     def _most_wh(self, member: str) -> float:
         limit_kw = self.charter.roster[member].connection_kw or math.inf
-        return CONNECTION_MARGIN * limit_kw * self.charter.calendar.slot_hours * 1000
+        return self.margin * limit_kw * self.charter.calendar.slot_hours * 1000
 
     def _is_signed(self, trade: Trade, filing: Filing) -> bool:
         roster, text = self.charter.roster, trade.text(self.charter.id)

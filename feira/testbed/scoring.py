@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coordinator.intake import CONNECTION_MARGIN
 from coordinator.settlement.slot import Entry
 from feira.testbed.details import detail_tables
 from feira.testbed.house import FINE_SECONDS, House
@@ -51,7 +52,7 @@ def score(
         "known_future": known_future,
         "upper_estimate": _sees_ahead(period, rebalance, known_future),
         "dropped": dict(journal.dropped),
-        "warnings": _warnings(period, summary),
+        "warnings": _warnings(period, summary) + _past_connections(period, books),
     }
     trades = [(seller, buyer, wh / 1000) for (seller, buyer), wh in sorted(journal.traded_wh.items())]
     return Result(
@@ -227,6 +228,16 @@ def _grid(period: Period, market: pd.DataFrame, mechanism: str) -> dict[str, Any
             "scarcity_price": float(market["scarcity_price"][scarcest]),
         }
     }
+
+
+def _past_connections(period: Period, books: dict[str, Any]) -> list[str]:
+    power_kw = np.maximum(books["import_wh"], books["export_wh"]) / 1000 / period.calendar.slot_hours
+    return [
+        f"{member.id} passes its connection of {member.connection_kw:g} kW in {count:,} of the slots, "
+        f"and reaches {kw.max():.1f} kW. A real fuse would not allow that."
+        for member, kw in zip(period.community.members, power_kw, strict=True)
+        if member.connection_kw and (count := int((kw > CONNECTION_MARGIN * member.connection_kw).sum()))
+    ]
 
 
 def _warnings(period: Period, summary: dict[str, Any]) -> list[str]:

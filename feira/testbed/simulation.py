@@ -148,6 +148,7 @@ class Simulation(Homes):
             on_settled=journal.settled,
         )
         market.journal = journal
+        market.bookkeeper.intake.margin = math.inf  # No fuse blows here, so such a reading is true.
         return market
 
     async def step(self) -> None:

@@ -82,6 +82,7 @@ class Driving(Habit):
         self._car = car
         self._stays: dict[float, Stay] = {}
         self._since = np.inf
+        self._present: Stay | None = None  # With the energy that it has had so far.
 
     def recall(self, stays: list[Stay], since: float) -> None:
         self._stays |= {stay.plug_in: stay for stay in stays}
@@ -95,6 +96,11 @@ class Driving(Habit):
 
     def expect(self, use: Parking, stored_kwh: float, edges: Vector) -> Demand:
         now, end = float(edges[0]), float(edges[-1])
+        left = self._present
+        if left and now < left.plug_out and not (use.stays and use.stays[0].plug_in == left.plug_in):
+            self._stays[left.plug_in] = left._replace(plug_out=now)  # It left early, and took only that.
+        begun = use.stays[0] if use.stays and use.stays[0].plug_in < now else None
+        self._present = begun and begun._replace(energy_kwh=max(begun.energy_kwh + stored_kwh, 0.0))
         self.recall(list(use.stays), now)
         self._stays = {at: stay for at, stay in self._stays.items() if at > now - HABIT_DAYS * DAY}
         known = list(use.stays)

@@ -152,10 +152,16 @@ class Switch:
 
     def __init__(self, least_kw: float) -> None:
         self._least_kw, self._on, self._since = least_kw, False, -np.inf
+        self._at, self._lacking_kw = -np.inf, 0.0
+        self._owed_kw = 0.0  # What switching has yet to make up, spread over one dwell.
 
     def power_kw(self, wanted_kw: float, needed_kw: float, now: float) -> float:
         """`needed_kw` is the least that the household's need allows, and does not wait."""
-        on = needed_kw > 0 or wanted_kw >= max(self._least_kw, 0.02) / 2
+        owed_kw = self._owed_kw + self._lacking_kw * min(max(now - self._at, 0) / self.DWELL_SECONDS, 1)
+        self._owed_kw = max(owed_kw, -self._least_kw) * (0.01 < wanted_kw < self._least_kw and not needed_kw)
+        on = needed_kw > 0 or wanted_kw + self._owed_kw >= max(self._least_kw, 0.02) / 2
         if on != self._on and (needed_kw > 0 or not 0 <= now - self._since < self.DWELL_SECONDS):
             self._on, self._since = on, now
-        return max(wanted_kw, needed_kw, self._least_kw) if self._on else 0.0
+        power_kw = max(wanted_kw, needed_kw, self._least_kw) if self._on else 0.0
+        self._at, self._lacking_kw = now, wanted_kw - power_kw
+        return power_kw

@@ -14,6 +14,8 @@ from protocol.charter import Charter
 from protocol.model import Vector
 from protocol.planning import planning_prices, shifted
 
+CONNECTION_SHARE = 0.85  # The rest is for what the forecast of the load misses.
+
 Beat = tuple[int, int]  # A slot, and the number of a negotiation within it.
 
 
@@ -116,6 +118,12 @@ class Household:
         for device in (device for device in self._reservoirs if device.name in present.controlled):
             stored = present.stored_kwh[device.name]
             demand = self.habits[device.name].expect(present.uses[device.name], stored, edges)
+            if self._connection_kw:  # It starts early enough to do without passing the connection, if it can.
+                room = np.clip(
+                    CONNECTION_SHARE * self._connection_kw * hours - expected[0], 0, demand.most_kwh
+                )
+                least = device.feasible(demand._replace(most_kwh=room), stored, hours).least_kwh
+                demand = demand._replace(least_kwh=np.maximum(least, demand.least_kwh))
             demands[device.name] = device.feasible(demand, stored, hours)
         return Outlook(
             hours, expected[0], expected[1], present.stored_kwh, metered, doubt, present.modes_only, demands

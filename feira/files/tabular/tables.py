@@ -169,13 +169,13 @@ class Table:
         for row, cell in enumerate(cells):
             if words[cell] not in _YES and words[cell] not in _NO:
                 raise self.error(
-                    row, f"{self._title(name)} is {quoted(cell)}", "Write yes or no (sim or não)."
+                    row, f"{self.title(name)} is {quoted(cell)}", "Write yes or no (sim or não)."
                 )
         return np.array([words[cell] in _YES for cell in cells], dtype=bool)
 
     def times(self, name: Column, timezone: str | None) -> Seconds:
         """Seconds since 1970. Times that carry no offset are local times in `timezone`."""
-        cells, title = self.cells(name), self._title(name)
+        cells, title = self.cells(name), self.title(name)
         stamps, _ = parse_stamps(cells)
         orders = stamps.orders()
         days = stamps.days(orders[0])
@@ -206,7 +206,7 @@ class Table:
         return moments
 
     def not_a_number(self, name: Column, row: int) -> InputError:
-        cell, title = self.cells(name)[row], self._title(name)
+        cell, title = self.cells(name)[row], self.title(name)
         if not cell:
             return self.error(row, f"{title} is empty", "Fill in a number.")
         if is_number(cell) and "%" not in cell and "e" not in cell.lower():
@@ -236,7 +236,7 @@ class Table:
             raise InputError(cause, file=self.path, line=self.header_line, remedy="Mend the header.")
         return found[0]
 
-    def _title(self, name: Column) -> str:
+    def title(self, name: Column) -> str:
         index = self._index(name)
         title = self.header[index] if index < len(self.header) else ""
         return quoted(title) if title else f"column {index + 1}"
@@ -279,7 +279,7 @@ class Table:
             written = unit_in(text)
             found = factor(written, self._wanted.get(index) or self._unit_of(index, written))
             if found is None:
-                cause = f"{self._title(index)} cannot be in {quoted(text)}"
+                cause = f"{self.title(index)} cannot be in {quoted(text)}"
                 raise self.error(units.index(text), cause, "Convert the numbers, or mend the unit.")
             factors[text] = found
         return np.array([factors[text] for text in units])
@@ -335,7 +335,7 @@ class Table:
         if usual != hundreds:
             return sign if usual else ".,".replace(sign, "")
         raise UnclearDecimalMark(
-            f"{self._title(index)} is {quoted(doubtful)}, where {sign!r} may mark decimals or thousands",
+            f"{self.title(index)} is {quoted(doubtful)}, where {sign!r} may mark decimals or thousands",
             file=self.path,
             line=int(self.lines[np.argmax(self.cells(index) == doubtful)]),
             remedy=f"Write {doubtful.replace(sign, '')} or {doubtful}0.",

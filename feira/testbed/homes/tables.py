@@ -1,11 +1,13 @@
 """The tables of a car's sessions, and of hot water's draws. See docs/cars-and-hot-water.md."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from feira.files.tabular.series import in_equal_steps, numbers_with_gaps
 from feira.files.tabular.tables import Table, read_table
+from feira.files.tabular.units import POWER, unit_in
 from feira.testbed.homes.uses import Draws, Sessions
 from node.devices import Car, WaterHeater
 from node.devices.car import Stay
@@ -18,6 +20,9 @@ SESSIONS = {
 }
 TIMESTAMP = {"timestamp": ("time", "datetime", "start", "data")}
 HEAT = ("heat_kwh", "draw_kwh", "draws_kwh", "energy_kwh", "kwh")
+NO_ENERGY = re.compile(
+    r"(?i)%|(?<![a-z])(l|lit(er|re|ro)s?|gal(lon)?s?|m3|m³|kg|[km]?j|btu|km|mi(les)?|soc)(?![a-z])"
+)
 MOST_SESSION_KWH = 1000.0
 MOST_TANKS_A_DAY = 20
 
@@ -28,6 +33,7 @@ def read_sessions(path: Path, car: Car, timezone: str, select: str | None = None
     if not len(table):
         return Sessions((), (f"{path.name} has no sessions, so the car never charges",))
     begins, ends = (table.times(name, timezone) for name in ("plug_in", "plug_out"))
+    _check_unit(table, path, "energy_kwh", converts=True)
     kwh, rows = table.numbers("energy_kwh"), _selected(table, path, select)
     stays: list[Stay] = []
     short: list[tuple[int, float]] = []
@@ -48,6 +54,16 @@ def read_sessions(path: Path, car: Car, timezone: str, select: str | None = None
     cause = f"{len(short)} of the sessions, from this one on, need more than {car.power_kw:g} kW can give"
     remedy = f"They get as much as possible, and {sum(lack for _, lack in short):,.1f} kWh less in all."
     return Sessions(tuple(stays), (str(table.error(short[0][0], cause, remedy)),))
+
+
+def _check_unit(table: Table, path: Path, column: str | int, *, converts: bool) -> None:
+    """The table `converts` Wh and MWh only for a column that it knows to hold kWh."""
+    title = table.title(column)
+    unit = unit_in(title).energy
+    if NO_ENERGY.search(title) or unit in POWER or not (converts or unit in (None, "kWh")):
+        raise InputError(
+            f"the column {title} is not in kWh", file=path, remedy="Give each row's energy in kWh."
+        )
 
 
 def _selected(table: Table, path: Path, select: str | None) -> list[int]:
@@ -73,6 +89,7 @@ def read_draws(path: Path, heater: WaterHeater, timezone: str, column: str | Non
             cause = "it is not clear which column holds the heat that was drawn"
             raise InputError(cause, file=path, remedy='Name it heat_kwh, or give column = "its name".')
         chosen = others[0]
+    _check_unit(table, path, chosen, converts=chosen == HEAT[0])
     values = numbers_with_gaps(table, chosen)
     if (values < 0).any():
         raise table.error(

@@ -15,7 +15,7 @@ from node.hardware.uses.wishes import Wishes
 
 SETTLE_SECONDS = 180.0  # By then a car takes what it is going to.
 # Charging is to end this much before the driver's time, and this share of its length more.
-SPARE_SECONDS, SPARE_SHARE = 900.0, 0.1
+SPARE_SECONDS, SPARE_SHARE = 900.0, 0.5
 UNKNOWN_HOURS = 0.25  # For this long, a car that takes more than was wished is expected to go on.
 FORGET_SECONDS = 1800.0  # Unseen for longer, it may have been out for a drive.
 
@@ -55,8 +55,8 @@ class Charging(Tracker):
         if self.power_kw > IDLE_KW and stay.drawing_since is None:
             stay.drawing_since = now
         could_kw = stay.speed_kw if allowed_kw is None else min(allowed_kw, stay.speed_kw)
-        # Three quarters, since a charger rounds down to whole amperes.
-        if self.power_kw >= 0.75 * could_kw:
+        # A charger rounds a limit down to whole amperes.
+        if self.power_kw >= (0.9 if allowed_kw is None else 0.75) * could_kw:
             stay.speed_kw, stay.slow_since = max(stay.speed_kw, min(self.power_kw, self._car.power_kw)), None
         elif stay.slow_since is None:
             stay.slow_since = now

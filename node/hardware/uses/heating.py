@@ -12,8 +12,9 @@ from protocol.calendar import DAY
 NEARLY_HOT_C = 2.0  # A thermostat does not open at the same reading each time.
 # A heater that is switched on shows it within this time: in its power, or else in its temperature.
 POWER_SECONDS, WARMING_SECONDS = 180.0, 1200.0
+HOT_SECONDS = 300.0  # Some sensors show 85 °C as they start.
 RETRY_C = 1.0
-FROZEN_SECONDS = 12 * 3600.0
+FROZEN_SECONDS = DAY  # A tank at rest can take most of that to fall by a whole degree.
 OVERDUE_SECONDS = 6.5 * DAY
 
 
@@ -24,7 +25,7 @@ class Heating(Tracker):
         # A tank that has never been seen full is overdue. That also proves `hot_c`.
         self._full_at: float = (snapshot or {}).get("full_at", 0.0)
         self._last: tuple[float, float] | None = None  # The time and the temperature.
-        self._changed_at = self._worked_at = self._left_since = 0.0
+        self._changed_at = self._worked_at = self._left_since = self._cool_at = 0.0
         self._drawn_kwh = self._balance_kwh = 0.0
         self._refused_c: float | None = None  # Its thermostat was seen to be open at this temperature.
 
@@ -36,7 +37,7 @@ class Heating(Tracker):
         assert degrees is not None
         if self._last is None or not 0 <= now - self._last[0] <= LONGEST_STEP_SECONDS:
             self._last = now, degrees
-            self._changed_at = self._worked_at = self._left_since = now
+            self._changed_at = self._worked_at = self._left_since = self._cool_at = now
         (at, before), self._last = self._last, (now, degrees)
         hours, held = (now - at) / 3600, heater.heat_kwh(before)
         self._balance_kwh += held * heater.kept(hours) + heater.cop * self.power_kw * hours
@@ -50,7 +51,8 @@ class Heating(Tracker):
         self._changed_at = now if degrees != before else self._changed_at
         self._worked_at = now if works or not is_on else self._worked_at
         self._left_since = self._left_since if is_on else now
-        self._full_at = now if is_hot else min(self._full_at, now)
+        self._cool_at = self._cool_at if is_hot else now
+        self._full_at = now if now - self._cool_at >= HOT_SECONDS else min(self._full_at, now)
         if works or (self._refused_c is not None and degrees < self._refused_c - RETRY_C):
             self._refused_c, self._worked_at = None, now
         elif self._refused_c is None and now - self._worked_at >= (
@@ -63,7 +65,7 @@ class Heating(Tracker):
 
     def _fault(self, degrees: float, now: float) -> DeviceError | None:
         if now - self._changed_at > FROZEN_SECONDS:
-            cause = f"the tank has read {degrees:g} °C for half a day, so the heater is left on"
+            cause = f"the tank has read {degrees:g} °C for a day, so the heater is left on"
             return DeviceError(cause, "Check its sensor.")
         if now - self._full_at > OVERDUE_SECONDS and now - self._left_since > DAY:
             cause = f"left on for a day, the tank has not reached {self._heater.hot_c:g} °C"

@@ -48,6 +48,11 @@ def test_a_session_that_needs_too_much_is_a_warning(tmp_path):
     assert "line 3" in warning and "3.0 kWh less" in warning
 
 
+def test_a_charge_in_percent_is_not_taken_for_energy(tmp_path):
+    with pytest.raises(InputError, match="not in kWh"):
+        sessions(tmp_path, FIRST, "plug_in,plug_out,Energy (%)")
+
+
 def test_one_car_of_several_must_be_chosen(tmp_path):
     rows, header = f"a,{FIRST}b,{FIRST.replace('12.5', '4')}", "car,plug_in,plug_out,energy_kwh"
     assert sessions(tmp_path, rows, header, select="b").stays[0].energy_kwh == 4
@@ -65,7 +70,12 @@ def test_a_missing_draw_is_none_and_is_said(tmp_path):
 
 @pytest.mark.parametrize(
     ("header", "cells", "cause"),
-    [("a,b", "1,2", "which column"), ("heat_kwh", "-1", "negative"), ("heat_kwh", "900", "not Wh or litres")],
+    [
+        ("a,b", "1,2", "which column"),
+        ("heat_kwh", "-1", "negative"),
+        ("heat_kwh", "900", "not Wh or litres"),
+        *((header, "1", "not in kWh") for header in ("litres", "Water (L)", "heat_kw", "tank_wh")),
+    ],
 )
 def test_doubtful_draws_are_refused(tmp_path, header, cells, cause):
     with pytest.raises(InputError, match=cause):

@@ -131,3 +131,13 @@ def test_what_was_wanted_and_missing_is_counted():
     assert found["car"] == {"wanted_kwh": 14, "missing_kwh": 9, "missing_alone_kwh": 0}
     heat = found["water_heater"]
     assert 0 < heat["wanted_kwh"] - 9 < heat["missing_kwh"] < heat["wanted_kwh"] - 7
+
+
+@pytest.mark.parametrize(("stay", "passes"), [((16, 25, 25), False), ((18, 21, 20), True)])
+def test_a_connection_is_passed_only_for_the_drivers_need_and_that_is_billed_and_said(stay, passes):
+    community = street(1, stays=(stay,), heater=False)
+    result = simulated(replace(community, members=(replace(community.members[0], connection_kw=5),)))
+    slots = result.slots
+    np.testing.assert_allclose(slots.eval("load_kwh + car_kwh - pv_kwh"), slots["net_kwh"], atol=0.002)
+    assert slots["car_kwh"].sum() == pytest.approx(stay[2], abs=1e-3)
+    assert (slots["net_kwh"].max() > 5.01) == any("fuse" in w for w in result.summary["warnings"]) == passes

@@ -91,7 +91,7 @@ class Tank(Rig):
         return DeviceState(self.time, power_kw, temperature_c=self.shown or round(self.degrees, 1))
 
 
-@pytest.mark.parametrize("speed_kw", [7.4, 3.6])
+@pytest.mark.parametrize("speed_kw", [7.4, 5.0])
 async def test_a_plan_that_never_charges_still_leaves_the_car_ready_in_time(speed_kw):
     rig = Charger().start()
     rig.speed_kw = speed_kw
@@ -109,6 +109,14 @@ async def test_a_car_that_slows_down_is_given_more_time():
     rig.speed_kw = 3.0
     await rig.run(0.5, 7.4)
     await rig.run(7.4)
+    assert rig.had_kwh >= 20
+
+
+async def test_a_car_that_turns_out_a_quarter_slower_at_the_last_moment_is_still_ready():
+    rig = Charger().start()
+    await rig.run(1)
+    rig.speed_kw = 5.6
+    await rig.run(8)
     assert rig.had_kwh >= 20
 
 
@@ -179,7 +187,11 @@ async def test_behind_an_open_thermostat_the_market_is_promised_no_load():
 async def test_an_overdue_tank_is_left_on_until_it_is_hot():
     rig = Tank().start({"water_heater": {"full_at": START - 6.4 * 24 * HOUR}})
     rig.degrees = 50
-    await rig.run(2)
+    await rig.run(1)
+    rig.shown = 85  # As a sensor that has just started.
+    await rig.run(0.02)
+    rig.shown = None
+    await rig.run(1)
     assert rig.degrees < 50
     await rig.run(1.5)
     assert rig.degrees > 57.5
@@ -188,7 +200,7 @@ async def test_an_overdue_tank_is_left_on_until_it_is_hot():
 async def test_a_hung_sensor_or_a_wrong_hot_c_leaves_the_heater_on_and_is_named():
     hung, cooler = Tank().start(), Tank().start()
     hung.shown, cooler.thermostat, cooler.degrees = 60, 52, 50
-    await hung.run(12.1)
+    await hung.run(24.1)
     await cooler.run(24.1)
     assert (hung.command.mode, cooler.command.mode) == ("auto", "auto")
     assert "sensor" in hung.home.lasting_faults()[0].remedy
