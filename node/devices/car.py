@@ -94,7 +94,7 @@ class Driving(Habit):
     def restore(self, snapshot: Any) -> None:
         self.recall([Stay(*stay) for stay in snapshot["stays"]], snapshot["since"])
 
-    def expect(self, use: Parking, stored_kwh: float, edges: Vector) -> Demand:
+    def expect(self, use: Parking, stored_kwh: float, edges: Vector, buy: Vector | None = None) -> Demand:
         now, end = float(edges[0]), float(edges[-1])
         left = self._present
         if left and now < left.plug_out and not (use.stays and use.stays[0].plug_in == left.plug_in):

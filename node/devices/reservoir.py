@@ -20,8 +20,11 @@ class Habit(ABC):
     """Learns how a household uses its reservoir. A `use` is what the `Home` tells of that now."""
 
     @abstractmethod
-    def expect(self, use: Any, stored_kwh: float, edges: Vector) -> Demand:
-        """Takes note of the use, and gives the demand in the steps between `edges`, which begin now."""
+    def expect(self, use: Any, stored_kwh: float, edges: Vector, buy: Vector | None = None) -> Demand:
+        """Takes note of the use, and gives the demand in the steps between `edges`, which begin now.
+
+        `buy` is the utility's price in each.
+        """
 
     def snapshot(self) -> Any:  # noqa: B027 (one that knows the future learns nothing)
         """What it has learnt, in plain JSON values."""

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field, model_validator
 
 from node.devices.device import Demand
@@ -14,8 +15,10 @@ HOUR = 3600
 HABIT_DAYS = 28
 FULL = 0.99
 FULL_EVERY_DAYS = 6  # Against Legionella. It leaves a day in hand, of the week that is promised.
-LEAST_RESERVE, MOST_RESERVE = 0.15, 0.6  # Shares of the capacity.
-FULLEST_SHARE = 0.8  # No doubt about later draws keeps the tank fuller than this.
+LEAST_RESERVE, MOST_RESERVE = 0.15, 0.45  # Shares of the capacity.
+FULLEST_SHARE = 0.95  # No doubt about later draws keeps the tank fuller than this.
+PEAK_HOURS, DEARER = 6, 0.3  # A peak: within this time, the price falls by this share.
+DOUBT = 2.0  # In standard deviations of the draws until then.
 
 
 class Tap(NamedTuple):
@@ -86,7 +89,7 @@ class Washing(Habit):
     def restore(self, snapshot: Any) -> None:
         self._drawn |= dict(snapshot)
 
-    def expect(self, use: Tap, stored_kwh: float, edges: Vector) -> Demand:
+    def expect(self, use: Tap, stored_kwh: float, edges: Vector, buy: Vector | None = None) -> Demand:
         heater, hour, hours = self._heater, self._calendar.slot_at(edges[0]), np.diff(edges) / HOUR
         if self._last and 0 <= hour - self._last[0] <= HOUR:
             self._drawn[self._last[0]] = self._drawn.get(self._last[0], 0.0) + use.drawn_kwh - self._last[1]
@@ -100,9 +103,14 @@ class Washing(Habit):
         drawn = mean * hours_unseen
         drawn[0] += use.coming[0]
         # Heat to spare costs only its loss, while heat that is lacking costs the peak's price.
+        if buy is not None:  # The reserve is there to be used: a passing peak's price does not restore it.
+            ahead = max(round(PEAK_HOURS / hours[-1]), 1)
+            cheapest = sliding_window_view(np.pad(buy, (0, ahead), "edge"), ahead + 1).min(axis=1)
+            surprise = surprise * (buy - cheapest <= DEARER * np.abs(buy))
         reserve = np.clip(surprise / heater.capacity_kwh, LEAST_RESERVE, MOST_RESERVE) * heater.capacity_kwh
-        doubt = np.sqrt(np.cumsum(variance * hours_unseen * (np.arange(len(hours)) > 0)))
-        least = np.minimum(reserve + doubt, FULLEST_SHARE * heater.capacity_kwh)
+        doubt = DOUBT * np.sqrt(np.cumsum(variance * hours_unseen * (np.arange(len(hours)) > 0)))
+        doubted = np.minimum(LEAST_RESERVE + doubt / heater.capacity_kwh, FULLEST_SHARE) * heater.capacity_kwh
+        least = np.maximum(reserve, doubted)
         due = int(np.searchsorted(edges[1:], use.full_at + FULL_EVERY_DAYS * DAY))
         least[due : due + 1] = heater.capacity_kwh
         return Demand(heater.power_kw * hours, drawn, least)
