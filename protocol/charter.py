@@ -1,19 +1,20 @@
 """The terms that a whole community knows: rules, tariff, pace, members' keys and links."""
 
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field
 
 from protocol.calendar import Calendar
-from protocol.model import Charge, Model, Name, PositiveSize, Size
+from protocol.model import Charge, Grown, Model, Name, PositiveSize, Size
+from protocol.sharing import Sharing
 from protocol.signing import PublicKey
 from protocol.tariff import SlotPrices, Tariff
 
 Mechanism = Literal["community", "p2p", "auction"]
 SettlementRule = Literal["delivered", "contract"]
-PriceRule = Literal["marginal", "midpoint"]
+PriceRule = Literal["marginal", "midpoint", "fixed"]
 
 MAX_STEPS = 9000  # A leap year of hours, with room to spare.
 
@@ -34,8 +35,16 @@ class Grid(Model):
     import_penalty: Charge = 0.0
 
 
-class Rules(Model):
+class Misfit(NamedTuple):
+    place: tuple[str, ...]  # The key that is at fault.
+    cause: str
+    remedy: str
+
+
+class Rules(Grown):
     """What the community file says about the market."""
+
+    later = ("sharing",)
 
     name: Name
     timezone: Annotated[str, AfterValidator(_known_zone)]
@@ -47,6 +56,38 @@ class Rules(Model):
     local_price: PriceRule = "marginal"
     tariff: Tariff
     grid: Grid = Grid()
+    sharing: Sharing = Sharing()
+
+    @property
+    def special(self) -> str | None:
+        """The first setting, if any, that makes a member's bill other than in one pool under one tariff."""
+        if self.sharing.scheme != "pooled":
+            return f'scheme = "{self.sharing.scheme}"'
+        if self.local_price == "fixed":
+            return 'local_price = "fixed"'
+        return "members' own tariffs" if self.tariff.is_mixed else None
+
+    def misfit(self) -> Misfit | None:
+        """Why the settings do not fit together."""
+        shares = sum(round(lot.share * 1e6) for lot in self.tariff.lots.values()) / 1e6
+        if self.local_price == "fixed" and self.tariff.local is None:
+            cause = 'local_price is "fixed", but the price is missing'
+            return Misfit(("local_price",), cause, "Give it under [tariff], as in local = 0.16.")
+        if shares > 1:
+            cause = f"the members' shares add up to {shares:g}, which is more than 1"
+            return Misfit(("sharing",), cause, "Give fractions, such as share = 0.25, and round them down.")
+        if self.sharing.scheme == "connection" and self.tariff.is_mixed:
+            cause = 'scheme = "connection" cannot honour members\' own tariffs: one meter has one contract'
+            return Misfit(
+                ("sharing",), cause, "Give that contract's prices under [tariff], and no member another."
+            )
+        if self.special and self.mechanism != "community":
+            cause = f'mechanism = "{self.mechanism}" cannot honour {self.special}'
+            return Misfit(("mechanism",), cause, 'Use mechanism = "community".')
+        if self.special and self.settlement != "delivered":
+            cause = f'settlement = "{self.settlement}" cannot honour {self.special}'
+            return Misfit(("settlement",), cause, 'Use settlement = "delivered".')
+        return None
 
 
 class Pace(Model):
@@ -90,6 +131,13 @@ class Charter(Rules):
     def amended(self, **changes: object) -> "Charter":
         fields = {name: getattr(self, name) for name in Charter.model_fields}
         return Charter.model_validate(fields | {"revision": self.revision + 1} | changes)
+
+    def public(self) -> "Charter":
+        """What all nodes are told, as release 0.1 can read it. Each gets the rest as its `OwnTerms`."""
+        rule = "midpoint" if self.local_price == "fixed" else self.local_price
+        return self.amended(
+            revision=self.revision, tariff=self.tariff.public(), sharing=Sharing(), local_price=rule
+        )
 
     @cached_property
     def calendar(self) -> Calendar:

@@ -1,13 +1,15 @@
 """Every message, by who sends it to whom. docs/protocol.md gives their meaning."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, field_validator
 
-from protocol.charter import MAX_STEPS, Charter
+from protocol.charter import MAX_STEPS, Charter, PriceRule
 from protocol.evidence import Count, MicroPrice, Reading, Slot, Trade, Wh
 from protocol.model import Model, Name
+from protocol.sharing import Sharing
 from protocol.signing import Signature
+from protocol.tariff import Tariff
 
 NEVER = 2**34 - 1
 MAX_ORDERS = 64
@@ -82,6 +84,30 @@ class Announcement(ToAll):
     shadow_until: Slot | None = None  # The first payable slot, or `NEVER`. The first release does not say.
     takes: tuple[str, ...] = Field((), max_length=64)  # The kinds of message that the first release lacked.
 
+    @field_validator("charter")
+    @classmethod
+    def _is_public(cls, charter: Charter) -> Charter:
+        if charter.special or charter.tariff != charter.tariff.public():
+            raise ValueError("an announced charter holds no member's own terms")
+        return charter
+
+
+class OwnTerms(ToMember):
+    """What the public charter leaves out. It holds until a charter of a later `revision` comes."""
+
+    kind = "terms"
+    reliable = retained = True
+
+    revision: Count
+    local_price: PriceRule
+    sharing: Sharing
+    tariff: Tariff
+
+    @classmethod
+    def of(cls, charter: Charter, member: str) -> Self:
+        rules = {name: getattr(charter, name) for name in ("revision", "local_price", "sharing")}
+        return cls(member=member, tariff=charter.tariff.of(member), **rules)
+
 
 class Call(ToAll):
     """A round of the community's negotiation."""
@@ -98,6 +124,20 @@ class Call(ToAll):
     missing: tuple[Name, ...] = ()  # And so do these, whose answer has not arrived.
 
 
+class Quote(Call):
+    """A call that only makes sense beside a node's `OwnTerms`.
+
+    Release 0.1 knows no such kind. So its nodes serve their homes, and never steer for the wrong bill.
+    """
+
+    kind = "quote"
+
+    scarcity: Steps  # The part of `price` that is a grid limit's, and holds for everyone alike.
+    # Under a key: the price between neighbours, and the kWh that a share of 1 would bring.
+    local: Steps = Field(default_factory=list)
+    allotted_kwh: Steps = Field(default_factory=list)
+
+
 class Proposal(FromMember):
     kind = "proposal"
 
@@ -108,6 +148,9 @@ class Proposal(FromMember):
     weight: Weight  # The share of each correction that this node takes on; 0 if it has nothing to move.
     # Scales the weight in each step. Empty means 1 throughout.
     pliancy: list[Annotated[float, Field(ge=LEAST_PLIANCY, le=1)]] = Field([], max_length=MAX_STEPS)
+    metered_kwh: float = Field(
+        0.0, ge=-1e12, le=1e12
+    )  # Behind one connection: what of the first step is past.
 
 
 class Close(ToAll):
@@ -269,6 +312,6 @@ class Recall(ToMember):
 
 KINDS: dict[str, type[Message]] = {
     message.kind: message
-    for family in (ToAll, ToMember, FromMember, ToPeer)
+    for family in (ToAll, Call, ToMember, FromMember, ToPeer)
     for message in family.__subclasses__()
 }

@@ -2,11 +2,18 @@
 
 import re
 import unicodedata
-from typing import Annotated
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+)
 
 Vector = NDArray[np.float64]
 
@@ -19,6 +26,20 @@ class Model(BaseModel):
     """Immutable and finite. An unknown key is an error."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)
+
+
+class Grown(Model):
+    """It has `later` fields, which release 0.1 would refuse. Unused, they are not written."""
+
+    later: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _without_what_is_unused(self, written: SerializerFunctionWrapHandler) -> Any:
+        fields = type(self).model_fields
+        unused = [
+            n for n in self.later if getattr(self, n) == fields[n].get_default(call_default_factory=True)
+        ]
+        return {name: value for name, value in written(self).items() if name not in unused}
 
 
 # What holds an emoji together: the joiner between two pictures, and the tags of a region's flag. The

@@ -6,8 +6,14 @@ from functools import lru_cache
 import numpy as np
 
 from protocol.charter import Charter
+from protocol.messages import OwnTerms
 from protocol.model import Vector
+from protocol.sharing import Sharing
 from protocol.tariff import SlotPrices
+
+# Behind one meter, this share of what neighbours mean to trade misses by a minute, and passes the meter both
+# ways. It is planned for like a fee.
+MISMATCH = 0.2
 
 
 @dataclass(frozen=True)
@@ -24,26 +30,35 @@ class PlanningPrices:
         return price - np.clip(price, self.sell, self.buy)
 
 
-def planning_prices(charter: Charter, slot: int) -> PlanningPrices:
-    """The arrays are shared by all who hold this charter, and must not be changed."""
+def planning_prices(
+    charter: Charter, slot: int, prices: SlotPrices | None = None, sharing: Sharing | None = None
+) -> PlanningPrices:
+    """A node may know `prices` and a `sharing` that its charter does not tell. Never change the arrays."""
     return _planning_prices(
-        charter.prices,
+        prices or charter.prices,
         slot,
         charter.steps,
         charter.tariff.local_fee,
         0.0 if charter.mechanism == "auction" else charter.grid.import_penalty,
         charter.pace.tilt_per_hour * charter.calendar.slot_hours,
+        MISMATCH * ((sharing or charter.sharing).scheme == "connection"),
     )
 
 
-@lru_cache(maxsize=6)
+@lru_cache(maxsize=32)
 def _planning_prices(
-    prices: SlotPrices, slot: int, steps: int, local_fee: float, penalty: float, tilt_per_step: float
+    prices: SlotPrices,
+    slot: int,
+    steps: int,
+    local_fee: float,
+    penalty: float,
+    tilt_per_step: float,
+    mismatch: float = 0.0,
 ) -> PlanningPrices:
     buy, sell = prices.over(slot, steps)
     sell = np.minimum(sell, buy)  # No home can import and export at once, which a higher one would reward.
     # Beyond the spread nothing is traded locally, and the problem would stop being convex.
-    fee = np.minimum(local_fee, buy - sell)
+    fee = np.minimum(local_fee + mismatch * (buy - sell), buy - sell)
     scale = float(np.mean(buy - sell) + np.std(buy)) or float(np.mean(np.abs(buy))) or 1.0
     scale = max(scale, 0.05 * float(np.mean(np.abs(buy))))
     buy = buy + penalty
@@ -67,12 +82,20 @@ def untilted(charter: Charter, slot: int, price: Vector) -> Vector:
     )
 
 
-def payable_prices(charter: Charter, slot: int, price: Vector) -> Vector:
+def payable_prices(
+    charter: Charter,
+    slot: int,
+    price: Vector,
+    prices: SlotPrices | None = None,
+    terms: OwnTerms | None = None,
+) -> Vector:
     """What a neighbour's kWh would cost at those prices, before the fee. No planning device is in them."""
-    price = price[: charter.steps]
-    buy, sell = charter.prices.over(slot, len(price))
+    price, rule = price[: charter.steps], (terms or charter).local_price
+    buy, sell = (prices or charter.prices).over(slot, len(price))
     top = np.maximum(buy - charter.tariff.local_fee, sell)
-    if charter.local_price == "midpoint" and charter.mechanism == "community":
+    if rule == "fixed":
+        return np.asarray(np.clip((terms or charter).tariff.local or 0.0, sell, top))
+    if rule == "midpoint" and charter.mechanism == "community":
         return (sell + top) / 2
     return np.clip(untilted(charter, slot, price), sell, top)
 

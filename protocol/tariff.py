@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from protocol.calendar import DAY, Calendar
-from protocol.model import Charge, Model, Price, Vector
+from protocol.model import Charge, Grown, Model, Name, Price, Vector
 
 
 def _minute(text: str) -> int:
@@ -102,8 +102,20 @@ class PriceSeries(Model):
         return buy, sell
 
 
-class Tariff(Model):
-    """A series holds wherever it has prices. Elsewhere, of the periods that apply, the last one wins."""
+class Lot(Model):
+    """What sets one member apart: the name of its own tariff, and its share under a key."""
+
+    tariff: Name | None = None
+    share: float = Field(0.0, ge=0, le=1, strict=True)
+
+
+class Tariff(Grown):
+    """A series holds wherever it has prices. Elsewhere, of the periods that apply, the last one wins.
+
+    The community's tariff also holds the `named` ones, and the `lots` that say who has them.
+    """
+
+    later = "local", "named", "lots"
 
     buy: Price | None = None
     sell: Price | None = None
@@ -111,6 +123,9 @@ class Tariff(Model):
     holidays: Region | None = None
     periods: tuple[TariffPeriod, ...] = Field((), alias="period")
     series: PriceSeries | None = None
+    local: Price | None = None  # Between neighbours, where that price is fixed.
+    named: dict[Name, "Tariff"] = Field(default_factory=dict)
+    lots: dict[Name, Lot] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _sell_never_passes_buy(self) -> Self:
@@ -126,6 +141,24 @@ class Tariff(Model):
                     when = f" at {at // 60:02}:{at % 60:02}" if self.periods else ""
                     raise ValueError(f"sell ({sell[at]:g}) is above buy ({buy[at]:g}){when}")
         return self
+
+    @property
+    def is_mixed(self) -> bool:
+        return any(lot.tariff for lot in self.lots.values())
+
+    @property
+    def all_series(self) -> list[PriceSeries]:
+        return [tariff.series for tariff in (self, *self.named.values()) if tariff.series]
+
+    def public(self) -> Self:
+        """What every node may know."""
+        return self.model_copy(update={"local": None, "named": {}, "lots": {}})
+
+    def of(self, member: str) -> "Tariff":
+        """What one member may know: its own prices with the community's fee, and its own share."""
+        lot = self.lots.get(member, Lot())
+        known = {"local_fee": self.local_fee, "local": self.local, "lots": {member: Lot(share=lot.share)}}
+        return (self.named[lot.tariff] if lot.tariff else self.public()).model_copy(update=known)
 
     def capped(self) -> Self:
         """With sell no higher than buy. Nodes plan with that, and those of release 0.1 accept no other."""
@@ -152,9 +185,14 @@ class SlotPrices:
     """A tariff laid over a calendar. A price that changes within a slot counts by its share of the time."""
 
     def __init__(self, tariff: Tariff, calendar: Calendar) -> None:
-        self._tariff, self._calendar = tariff, calendar
+        self.tariff, self._calendar = tariff, calendar
         self._by_minute = cache(tariff.by_minute)
         self.at = lru_cache(maxsize=1024)(self._at)
+        self.named = {name: SlotPrices(each, calendar) for name, each in tariff.named.items()}
+
+    def of(self, member: str) -> "SlotPrices":
+        lot = self.tariff.lots.get(member)
+        return self.named[lot.tariff] if lot and lot.tariff else self
 
     def over(self, first: int, count: int) -> tuple[Vector, Vector]:
         """The buy and sell prices of `count` slots."""
@@ -163,7 +201,7 @@ class SlotPrices:
         return prices[:, 0], prices[:, 1]
 
     def _at(self, slot: int) -> tuple[float, float]:
-        tariff, end = self._tariff, slot + self._calendar.slot_seconds
+        tariff, end = self.tariff, slot + self._calendar.slot_seconds
         if tariff.series and (tariff.buy is None or tariff.sell is None or tariff.series.covers(slot, end)):
             buy, sell = tariff.series.mean(slot, end)
         else:

@@ -5,7 +5,7 @@ from pydantic import ValidationError
 from protocol import topics
 from protocol.charter import Charter
 from protocol.errors import Dropped
-from protocol.messages import MAX_TRADES, Announcement, Call, Filing, Message, Orders
+from protocol.messages import MAX_TRADES, Announcement, Call, Filing, Message, Orders, OwnTerms, Quote
 from protocol.signing import SIGNATURE_LENGTH, Signer, statement, verifies
 
 MAX_CHARTER_BYTES = 16_000_000
@@ -41,10 +41,11 @@ def unseal(charter: Charter, topic: str, payload: bytes) -> Message:
 
 
 def size_limit(charter: Charter, kind: type[Message]) -> int:
-    if kind is Announcement:
+    if kind in (Announcement, OwnTerms):
         return MAX_CHARTER_BYTES
     if kind is Filing:
         return 4096 + 1200 * min(len(charter.members), MAX_TRADES)
     if kind is Orders:
         return 16_384
-    return 4096 + 100 * charter.steps + (410 * len(charter.members) if kind is Call else 0)
+    names = 410 * len(charter.members) if issubclass(kind, Call) else 0
+    return 4096 + (200 if kind is Quote else 100) * charter.steps + names

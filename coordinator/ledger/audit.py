@@ -236,7 +236,10 @@ class _Auditor:
             self._check_billing(record)
         elif isinstance(body, Remittance) and body.closing not in books.closings(before=record.record):
             raise _Fault("it is a payment on a bill that was not final")
-        elif isinstance(body, Adjustment) and not {body.payee, *body.amounts} <= {None, *self._keys}:
+        elif isinstance(body, Adjustment) and not {body.payee, *body.amounts} <= {
+            None,
+            *books.tenures(before=record.record),
+        }:
             raise _Fault("it adjusts the account of someone who was never a member")
 
     def _check_billing(self, record: Record) -> None:
@@ -295,9 +298,13 @@ class _Auditor:
             if state.terms != body.terms:
                 raise _Fault("its price is not what the meters and the negotiation give")
         elif body.reason == "repriced":
-            state.reprice(body.buy, body.sell, body.fee)
+            if not state.restate(body.terms):
+                state.reprice(body.rates)
+        elif body.reason == "split":
+            state.take_split(body.split or {})
         elif body.reason == "remetered" and not state.remeter():
             raise _Fault("it makes the price anew, although the readings do not move it")
+        state.welcome()
         if state.terms != body.terms:
             raise _Fault("a correction changes the terms that the slot was settled on")
 

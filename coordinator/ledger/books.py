@@ -1,5 +1,6 @@
 """Reading the ledger."""
 
+import operator
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from coordinator.ledger.records import (
     APPLICATION_ID,
     BODIES,
     FORMAT,
+    NO_NODE,
     ROW_TABLES,
     Closing,
     LedgerError,
@@ -33,6 +35,24 @@ FOREVER = 2**62
 _SUMS = ", ".join(f"sum({name})" for name in Entry._fields)
 # CROSS JOIN, and the plus sign before a column, keep SQLite on the index of slots.
 _ENTRIES = "FROM records CROSS JOIN entries USING (record) WHERE slot >= ? AND slot < ?"
+# A repricing may change a slot's rules, so its latest record tells them for all its entries.
+_RULES = """
+    SELECT slot, max(record), json_extract(body, '$.scheme') IS 'connection' AS joint,
+        json_extract(body, '$.main_meter') AS main, json_extract(body, '$.peak_charge') AS peak_charge,
+        json_extract(body, '$.absent') AS absent
+    FROM records WHERE slot >= :start AND slot < :end AND kind = 'slot' AND +record < :before {}
+    GROUP BY slot"""
+_CHANGED = "AND slot IN (SELECT slot FROM records WHERE record > :after AND record < :until)"
+_RULED = f"""
+    FROM ({_RULES}) CROSS JOIN records USING (slot) CROSS JOIN entries USING (record)
+    WHERE +record < :before"""
+
+
+class Connection(NamedTuple):
+    """Of a slot that was settled behind one connection."""
+
+    meter: str | None
+    peak_charge: int
 
 
 class SlotTotal(NamedTuple):
@@ -127,7 +147,10 @@ class Books:
         return [(body.member, body.key) for body in bodies if body.key]
 
     def tenures(self, *, before: int = FOREVER) -> dict[str, list[Tenure]]:
-        """Each member's times of membership, oldest first."""
+        """Each member's times of membership, oldest first.
+
+        The first day of one without a node is typed in. So if it overlaps the last time, it mends that.
+        """
         found: dict[str, list[Tenure]] = {}
         for record, body in self.bodies(MemberBody, before=before).items():
             held, since, until = found.setdefault(body.member, []), body.since, body.until
@@ -137,6 +160,8 @@ class Books:
                 if body.key is None:
                     until = self._last_slot_before(record) + self.opening().slot_minutes * 60
             if held and held[-1].since == since:
+                held.pop()
+            while held and body.key == NO_NODE and (held[-1].until is None or (since or 0) < held[-1].until):
                 held.pop()
             held.append(Tenure(name=body.name, since=since, until=until))
         return found
@@ -206,6 +231,48 @@ class Books:
         query = f"SELECT member, {_SUMS} {_ENTRIES} AND +record > ? AND +record < ? GROUP BY member"
         return {member: Entry(*sums) for member, *sums in self.db.execute(query, [start, end, after, before])}
 
+    def connections(self, start: int, end: int, *, before: int = FOREVER) -> dict[int, Connection | None]:
+        """For each settled slot. None stands for another scheme."""
+        query = f"SELECT slot, joint, main, peak_charge FROM ({_RULES.format('')})"
+        rows = self.db.execute(query, {"start": start, "end": end, "before": before})
+        return {slot: Connection(meter, rate or 0) if joint else None for slot, joint, meter, rate in rows}
+
+    def totals_apart(
+        self, start: int, end: int, *, after: int = -1, before: int = FOREVER
+    ) -> dict[str, Entry]:
+        """Like `totals`, over the slots in which each member had its own contract with the utility."""
+        entries = _RULED.format(_CHANGED if after >= 0 else "")
+        query = f"SELECT member, {_SUMS} {entries} AND NOT joint GROUP BY member"
+        values = {"start": start, "end": end, "after": after, "until": before}
+        now, was = (
+            {member: Entry(*sums) for member, *sums in self.db.execute(query, values | {"before": edge})}
+            for edge in (before, after + 1)
+        )
+        touched = self.totals(start, end, after=after, before=before) if was else now
+        changes = {
+            member: Entry(*map(operator.sub, now.get(member, Entry()), was.get(member, Entry())))
+            for member in sorted({*now, *was})
+        }
+        return {member: change for member, change in changes.items() if member in touched or any(change)}
+
+    def behind_main_meter(
+        self, start: int, end: int, *, before: int = FOREVER
+    ) -> tuple[dict[str, Entry], Entry]:
+        """The totals of the other slots: the members', and the main meter's."""
+        query = f"SELECT nullif(member, main) AS whose, {_SUMS} {_RULED.format('')} AND joint GROUP BY whose"
+        rows = self.db.execute(query, {"start": start, "end": end, "before": before})
+        found = {member: Entry(*sums) for member, *sums in rows}
+        main = found.pop(None, Entry())
+        return found, main
+
+    def main_meter_imports(self, start: int, end: int, *, before: int = FOREVER) -> dict[int, int]:
+        """In Wh, for each slot in which it was read."""
+        query = (
+            f"SELECT slot, sum(import_wh - bought_wh) {_RULED.format('')} AND joint "
+            "AND main NOT IN (SELECT value FROM json_each(absent)) GROUP BY slot HAVING max(member = main)"
+        )
+        return dict(self.db.execute(query, {"start": start, "end": end, "before": before}))
+
     def slots_read(self, start: int, end: int, *, before: int = FOREVER) -> dict[str, int]:
         """By member, how many of the slots from `start` up to `end` have its reading."""
         query = (
@@ -226,6 +293,20 @@ class Books:
         """Slot, member, and its imports less exports in Wh, in order."""
         query = f"SELECT slot, member, sum(import_wh - export_wh) {_ENTRIES} GROUP BY slot, member"
         return self.db.execute(query, [start, FOREVER]).fetchall()
+
+    def nets_of(self, member: str, start: int, *, before: int) -> dict[int, int]:
+        query = (
+            f"SELECT slot, sum(import_wh - export_wh) {_ENTRIES} AND +record < ? AND member = ? GROUP BY slot"
+        )
+        return dict(self.db.execute(query, [start, FOREVER, before, member]))
+
+    def changes(self, after: int, before: int) -> list[tuple[int, str, int]]:
+        """Slot, member, and what each record between those two added to its net."""
+        query = (
+            "SELECT slot, member, import_wh - export_wh FROM records CROSS JOIN entries USING (record) "
+            "WHERE record > ? AND record < ?"
+        )
+        return self.db.execute(query, [after, before]).fetchall()
 
     def by_slot(self, start: int, end: int, member: str | None = None) -> list[SlotTotal]:
         """One member's entries for each slot, or the whole community's."""

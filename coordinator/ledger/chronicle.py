@@ -9,9 +9,8 @@ from functools import lru_cache
 import numpy as np
 
 from coordinator.ledger.books import Books
-from coordinator.ledger.records import DatedRules, DatedTariff
-from coordinator.settlement.terms import Terms
-from protocol.amounts import to_micro
+from coordinator.ledger.records import NO_NODE, DatedRules, DatedTariff, MemberBody
+from coordinator.settlement.terms import Rates, Terms
 from protocol.calendar import DAY, Calendar
 from protocol.charter import Charter
 from protocol.currency import far_from_usual
@@ -35,6 +34,7 @@ class Chronicle:
         self._currency = opening.currency
         self._tariffs: list[DatedTariff] = []
         self._rules: list[DatedRules] = []
+        self._nodeless: dict[str, MemberBody] = {}
         self._read = -1
         self._prices = lru_cache(maxsize=8)(
             lambda index: SlotPrices(self._tariffs[index].tariff, self._calendar)
@@ -45,18 +45,18 @@ class Chronicle:
         rules, index = self.rules(slot), self._tariff_index(slot)
         if rules is None or index is None:
             return None
-        buy, sell = self._prices(index).at(slot)
-        return Terms(
-            rule=rules.settlement,
-            local_price=rules.local_price,
-            buy=to_micro(buy),
-            sell=to_micro(sell),
-            fee=to_micro(self._tariffs[index].tariff.local_fee),
+        terms = Terms.under(
+            rules.settlement, rules.local_price, rules.sharing, Rates.of(self._prices(index), slot)
         )
+        awaited = sorted(
+            m for m, held in self._nodeless.items() if held.covers(slot) and m != terms.main_meter
+        )
+        return terms.model_copy(update={"awaited": dict.fromkeys(awaited, 0)}) if awaited else terms
 
     def rules(self, slot: int) -> DatedRules | None:
         self._refresh()
-        return next((rules for rules in reversed(self._rules) if rules.since <= slot), None)
+        begun = (rules for rules in reversed(self._rules) if rules.since <= slot)
+        return next((rules for rules in begun if rules.until is None or slot < rules.until), None)
 
     def links(self, slot: int) -> frozenset[tuple[str, str]]:
         """The pairs that could sign a trade."""
@@ -82,6 +82,7 @@ class Chronicle:
             settlement=charter.settlement,
             local_price=charter.local_price,
             links=tuple(sorted((min(link.between), max(link.between)) for link in charter.links)),
+            sharing=charter.sharing,
         )
         return (
             None
@@ -95,9 +96,14 @@ class Chronicle:
         if held is None:
             first = 0
         else:
-            series = tariff_at(schedule, first).series
-            if held.series and series and series.edges[0] <= held.series.edges[-1] < series.edges[-1]:
-                first = min(first, held.series.edges[-1])
+            new = tariff_at(schedule, first)
+            pairs = [
+                (held, new),
+                *((held.named[n], new.named[n]) for n in held.named.keys() & new.named.keys()),
+            ]
+            for had, series in ((old.series, fresh.series) for old, fresh in pairs):
+                if had and series and series.edges[0] <= had.edges[-1] < series.edges[-1]:
+                    first = min(first, had.edges[-1])
             known = {dated.since for dated in self._tariffs}
             first = min([first, *(since for since, _ in schedule if since not in known)])
         starts = sorted({first, *(since for since, _ in schedule if since > first)})
@@ -113,13 +119,19 @@ class Chronicle:
         before, after = self.tariff(dated.since - self._calendar.slot_seconds), dated.tariff
         if before is None:
             return None
+        for name in sorted(before.named.keys() & after.named.keys()):
+            if jump := self._jump(before.named[name], after.named[name], dated.since):
+                return f"{jump} in the tariff {name}"
+        return self._jump(before, after, dated.since)
+
+    def _jump(self, before: Tariff, after: Tariff, since: int) -> str | None:
         old, new = (
-            np.abs(SlotPrices(tariff, self._calendar).over(dated.since, self._calendar.slots_per_day)).mean(
-                axis=1
-            )
+            np.abs(SlotPrices(tariff, self._calendar).over(since, self._calendar.slots_per_day)).mean(axis=1)
             for tariff in (before, after)
         )
         levels = {"buy": (old[0], new[0]), "local_fee": (before.local_fee, after.local_fee)}
+        if before.local is not None and after.local is not None:
+            levels["local"] = before.local, after.local
         if not (before.series or after.series):  # What a market pays for exports is often near zero.
             levels["sell"] = old[1], new[1]
         for name, (was, becomes) in levels.items():
@@ -128,7 +140,7 @@ class Chronicle:
                 becomes, self._currency
             )
             if (jumps and not mends) or (name == "local_fee" and was < becomes > new[0] > 0):
-                when = self._calendar.local(dated.since)
+                when = self._calendar.local(since)
                 return f"from {when:%Y-%m-%d %H:%M}, {name} goes from {was:.4g} to {becomes:.4g}"
         return None
 
@@ -144,11 +156,21 @@ class Chronicle:
         if last > self._read:
             self._tariffs += self._books.bodies(DatedTariff, after=self._read, before=last + 1).values()
             self._rules += self._books.bodies(DatedRules, after=self._read, before=last + 1).values()
+            for body in self._books.bodies(MemberBody, after=self._read, before=last + 1).values():
+                if body.key == NO_NODE:
+                    self._nodeless[body.member] = body
+                elif body.key:
+                    self._nodeless.pop(body.member, None)
+                elif body.member in self._nodeless:  # It has left, and its last file may yet come.
+                    self._nodeless[body.member] = body
             self._read = last
 
 
 def cut_to(tariff: Tariff, start: float, end: float = np.inf) -> Tariff:
     """With only the prices of a span. Past either end a series repeats its nearest day, so that stays."""
+    if tariff.named:
+        named = {name: cut_to(each, start, end) for name, each in tariff.named.items()}
+        tariff = tariff.model_copy(update={"named": named})
     series = tariff.series
     if series is None:
         return tariff

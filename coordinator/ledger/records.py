@@ -19,12 +19,14 @@ from protocol.charter import Mechanism, PriceRule, SettlementRule
 from protocol.errors import InputError
 from protocol.evidence import Reading, Trade
 from protocol.model import Model
+from protocol.sharing import Sharing
 from protocol.signing import statement
 from protocol.tariff import Tariff
 
 FORMAT = 2
 HASH_VERSION = 1
 COMMUNITY = "(community)"  # On a bill, its own account as a payer or payee.
+NO_NODE = ""
 APPLICATION_ID = 0x66654C67  # "feLg"
 
 SCHEMA = [
@@ -93,7 +95,9 @@ class SlotBody(Terms):
     """Of a `slot` or `trades` record. The dictionaries are by member, and speak of this record's readings."""
 
     at: int | None = None  # When it was written.
-    reason: Literal["repriced", "remetered", "membership"] | None = None  # If not a reading or a trade.
+    reason: Literal["repriced", "remetered", "membership", "split"] | None = (
+        None  # If not a reading or a trade.
+    )
     qualities: dict[str, Literal["estimated", "implausible"]] = Field(default_factory=dict)
     only: dict[str, Register] = Field(default_factory=dict)  # The utility gave this register alone.
     absent: tuple[str, ...] = ()  # Those who proved not to be members in the slot.
@@ -113,10 +117,13 @@ class Tenure(Model):
     def covers(self, slot: int) -> bool:
         return (self.since or 0) <= slot and (self.until is None or slot < self.until)
 
+    def overlaps(self, start: int, end: int) -> bool:
+        return (self.since or 0) < end and (self.until is None or start < self.until)
+
 
 class MemberBody(Tenure):
     member: str
-    key: str | None  # None once it has left.
+    key: str | None  # None once it has left, and `NO_NODE` while it has no node.
 
 
 class DatedTariff(Model):
@@ -130,11 +137,13 @@ class DatedTariff(Model):
 
 class DatedRules(Model):
     since: int
+    until: int | None = None
     at: float
     mechanism: Mechanism
     settlement: SettlementRule
     local_price: PriceRule
     links: tuple[tuple[str, str], ...] = ()
+    sharing: Sharing = Sharing()
 
     @cached_property
     def pairs(self) -> frozenset[tuple[str, str]]:

@@ -16,7 +16,7 @@ from coordinator.ledger.records import (
 )
 from coordinator.settlement.price import talked_price
 from coordinator.settlement.slot import Entry, Metering, Settlement, settle
-from coordinator.settlement.terms import Terms
+from coordinator.settlement.terms import Rates, Terms
 from protocol.calendar import DAY
 from protocol.evidence import Reading, Trade
 
@@ -30,6 +30,12 @@ METERS_DIFFER = 0.1  # By up to this share, the utility's reading is taken to co
 def far_apart(one_wh: int, other_wh: int) -> bool:
     """By more than two meters' clocks and classes account for."""
     return abs(one_wh - other_wh) > max(250, other_wh / 4)
+
+
+def rules_of(terms: Terms) -> tuple[object, ...]:
+    """What the rules give a slot, as `Terms.rates` is what the tariff gives it."""
+    sharing = terms.scheme, terms.rounds, terms.step_wh, terms.main_meter, terms.peak_charge
+    return terms.rule, terms.local_price, *sharing
 
 
 class Evidence(NamedTuple):
@@ -77,6 +83,7 @@ class SlotState:
     trades: dict[tuple[str, str], Trade] = field(default_factory=dict)
     entries: dict[str, Entry] = field(default_factory=dict)
     latest: Record | None = None  # Of kind `slot`.
+    main_meter_came: bool = False  # Since the last record.
 
     def replay(self, record: Record, rows: Rows) -> None:
         assert record.slot is not None
@@ -84,10 +91,12 @@ class SlotState:
         if record.kind == "slot" and body.price is not None:
             self.freeze()
         self.admit(evidence_in(record.slot, body, rows), [trade_of(record.slot, row) for row in rows.trades])
+        restated = body.reason == "repriced" and self.terms and rules_of(self.terms) != rules_of(body)
         if record.kind == "slot":
             self.settled_at = self.settled_at if self.terms else body.at
             self.terms, self.absent, self.latest = body.terms, body.absent, record
-        if body.reason == "remetered":
+        self.main_meter_came = False
+        if body.reason == "remetered" or restated:
             self.priced.clear()
         for member, *change in rows.entries:
             earlier = self.entries.get(member, Entry())
@@ -122,6 +131,8 @@ class SlotState:
         """An estimate is billed at the utility's tariff. What is implausible is no energy at all."""
         found = []
         for member, held in self.registers.items():
+            if self.terms and member == self.terms.main_meter and "import" not in held:
+                continue  # Its imports say what was shared, so without them it is silent.
             if member not in self.absent and any(each.quality != "implausible" for each in held.values()):
                 (taken, given), pooled = _counted(held, (*POOLED, "estimated")), _counted(held, POOLED)
                 found.append(Metering(member, taken, given, pooled[0], pooled[1], self._is_late(member)))
@@ -137,16 +148,50 @@ class SlotState:
 
     def adopt(self, terms: Terms) -> None:
         """Terms without a price get the one that the slot's evidence gives, for good."""
-        if terms.price is None:
-            terms = terms.model_copy(update={"price": self.settlement(terms).price})
         self.terms = terms
+        self.welcome()
+        if self.terms.price is None:
+            self.terms = terms.model_copy(update={"price": self.settlement(terms).price})
 
-    def reprice(self, buy: int, sell: int, fee: int) -> bool:
+    def welcome(self) -> None:
+        """Readings of members without a node, who cannot time them, replace their forecasts in the price.
+
+        A late main meter makes it anew too, under own tariffs: only now is it known whose tariffs bound it.
+        """
+        terms, came, self.main_meter_came = self.terms, self.main_meter_came, False
+        unbound = came and not any(entry.bought_wh for entry in self.entries.values())
+        if terms and ((unbound and terms.own) or terms.awaited.keys() & self.registers.keys()):
+            awaited = {member: wh for member, wh in terms.awaited.items() if member not in self.registers}
+            price = self.settlement(
+                terms.as_agreed().model_copy(update={"awaited": awaited, "price": None})
+            ).price
+            self.terms = terms.model_copy(update={"awaited": awaited, "price": price})
+
+    def take_split(self, split: dict[str, int]) -> bool:
+        """Whether that is news."""
+        self.freeze()
+        if self.terms is None or self.terms.split == split:
+            return False
+        self.terms = self.terms.model_copy(update={"split": split})
+        return True
+
+    def reprice(self, rates: Rates) -> bool:
         """Whether that is another tariff than the slot has."""
         self.freeze()
-        if self.terms is None or (self.terms.buy, self.terms.sell, self.terms.fee) == (buy, sell, fee):
+        if self.terms is None or self.terms.rates == rates:
             return False
-        self.adopt(self.terms.repriced(buy, sell, fee))
+        self.adopt(self.terms.repriced(rates))
+        return True
+
+    def restate(self, terms: Terms) -> bool:
+        """Whether those are other rules than the slot has. The price then comes from the meters alone."""
+        self.freeze()
+        if self.terms is None or rules_of(self.terms) == rules_of(terms):
+            return False
+        kept = {"split": self.terms.split, "awaited": self.terms.awaited}
+        untalked = {"negotiated": None, "unmetered_wh": 0, "price": None, "agreed_within": None}
+        self.priced.clear()
+        self.adopt(terms.model_copy(update=kept | untalked))
         return True
 
     def remeter(self) -> bool:
@@ -184,17 +229,18 @@ class SlotState:
                 return False
             self.filed[member], self.filings[member] = evidence, self.filings.get(member, 0) + 1
         held, taken = self.registers.setdefault(member, {}), from_node
-        if self.terms and self.terms.price is not None:
+        if self.terms and self.terms.price is not None and member not in self.terms.awaited:
             self.priced.setdefault(member, _counted(held, POOLED))
         registers: Sequence[Register] = [evidence.only] if evidence.only else REGISTERS
         for register in registers:
             before = held.get(register)
             if before is None or evidence.rank > before.rank:
                 held[register], taken = evidence, True
+                self.main_meter_came |= self.terms is not None and member == self.terms.main_meter
         return taken
 
     def _is_late(self, member: str) -> bool:
-        if member not in self.priced:
+        if member not in self.priced or (self.terms and member == self.terms.main_meter):
             return False
         held = self.registers[member]
         for register, then, now in zip(REGISTERS, self.priced[member], _counted(held, POOLED), strict=True):

@@ -1,6 +1,7 @@
 """Appending to the ledger. Nothing in it is ever changed or removed."""
 
 import sqlite3
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -26,7 +27,7 @@ from coordinator.ledger.records import (
 )
 from coordinator.ledger.slots import POOLED, Evidence, SlotState
 from coordinator.settlement.slot import Settlement
-from coordinator.settlement.terms import Terms
+from coordinator.settlement.terms import Rates, Terms
 from protocol.charter import Charter
 from protocol.evidence import Reading, Trade, record_text
 from protocol.model import Model
@@ -85,7 +86,7 @@ class Ledger(Books):
     ) -> None:
         """Record whoever has joined, left or changed. Old keys go on vouching for old records.
 
-        Who comes or goes without a date does so in `slot`. A last day that moves settles those slots again.
+        Who comes or goes without a date does so in `slot`. A day that moves settles those slots again.
         """
         with self.transaction():
             known, held = self.member_keys(), self.tenures()
@@ -94,17 +95,24 @@ class Ledger(Books):
                 tenure = _next_tenure(last, given, known.get(member) is not None, member in keys, slot)
                 if (known.get(member), last) != (keys.get(member), tenure):
                     self.note(MemberBody(member=member, key=keys.get(member), **dict(tenure)))
-                    if last and last.since == tenure.since and last.until != tenure.until:
-                        self._move_leaving(member, last, tenure)
+                    if last and len(self.tenures()[member]) <= len(held[member]):  # The same membership.
+                        self._move_days(member, last, tenure)
+
+    def register_one(self, member: str, key: str | None, tenure: Tenure | None, slot: int = 0) -> None:
+        """Like `register`, with everyone else as they are. Without a key, the member leaves."""
+        with self.transaction():
+            keys = {m: each for m, each in (self.member_keys() | {member: key}).items() if each is not None}
+            tenures = {m: held[-1] for m, held in self.tenures().items() if m in keys}
+            self.register(keys, tenures | ({member: tenure} if tenure else {}), slot)
 
     def set_leaving(self, member: str, until: int | None) -> None:
         """Like `register`, for one member. One that is not yet on record is left to that."""
         with self.transaction():
-            if key := self.member_keys().get(member):
+            if (key := self.member_keys().get(member)) is not None:
                 last = self.tenures()[member][-1]
                 if (tenure := last.model_copy(update={"until": until})) != last:
                     self.note(MemberBody(member=member, key=key, **dict(tenure)))
-                    self._move_leaving(member, last, tenure)
+                    self._move_days(member, last, tenure)
 
     def record_trades(self, slot: int, terms: Terms, trades: list[Trade]) -> bool:
         """Trades that the coordinator made, ahead of delivery. False if the slot already has some."""
@@ -138,11 +146,27 @@ class Ledger(Books):
             state.adopt(state.terms or terms)
             return state, self._book(slot, state, evidence, trades, at=now and int(now))
 
-    def reprice(self, slot: int, buy: int, sell: int, fee: int) -> SlotState:
+    def reprice(self, slot: int, rates: Rates) -> SlotState:
         with self.transaction():
             state = self.state(slot)
-            if state.reprice(buy, sell, fee):
+            if state.reprice(rates):
                 self._book(slot, state, [], [], reason="repriced")
+            return state
+
+    def restate(self, slot: int, terms: Terms) -> SlotState:
+        """Under other rules, and the tariff that comes with them."""
+        with self.transaction():
+            state = self.state(slot)
+            if state.restate(terms):
+                self._book(slot, state, [], [], reason="repriced")
+            return state
+
+    def take_split(self, slot: int, split: Mapping[str, int]) -> SlotState:
+        """The Wh that each member received, by the grid operator's account. The rest received none."""
+        with self.transaction():
+            state = self.state(slot)
+            if state.take_split({member: wh for member, wh in sorted(split.items()) if wh}):
+                self._book(slot, state, [], [], reason="split")
             return state
 
     def remeter(self, slot: int) -> SlotState:
@@ -151,6 +175,11 @@ class Ledger(Books):
             if state.remeter():
                 self._book(slot, state, [], [], reason="remetered")
             return state
+
+    def give_way(self) -> None:
+        """Between the transactions of long work. Another writer only looks in every tenth of a second."""
+        if not self.db.in_transaction:
+            time.sleep(0.1)
 
     def vouch_for(self, reading: Reading) -> Reading:
         """Signs a reading that came from the utility."""
@@ -187,9 +216,10 @@ class Ledger(Books):
         state.latest = self.append("slot", slot, body_text(body), rows)
         return settlement
 
-    def _move_leaving(self, member: str, before: Tenure, after: Tenure) -> None:
+    def _move_days(self, member: str, before: Tenure, after: Tenure) -> None:
+        starts = sorted(each.since or 0 for each in (before, after))
         ends = sorted(FOREVER if each.until is None else each.until for each in (before, after))
-        for slot in self.settled_slots(*ends):
+        for slot in sorted({*self.settled_slots(*starts), *self.settled_slots(*ends)}):
             state = self.state(slot)
             involved = member in state.registers or any(member in pair for pair in state.trades)
             if involved and (member in state.absent) == after.covers(slot):
@@ -211,8 +241,8 @@ class Ledger(Books):
         self._sound_head = last.hash, head
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
-        """One within another is part of that one."""
+    def transaction(self, *, keep: bool = True) -> Iterator[None]:
+        """One within another is part of that one. Without `keep` it is a trial, and leaves nothing."""
         if self.db.in_transaction:
             yield
             return
@@ -221,7 +251,7 @@ class Ledger(Books):
                 self.db.execute("BEGIN IMMEDIATE")
                 self._check_head()
                 yield
-                self.db.execute("COMMIT")
+                self.db.execute("COMMIT" if keep else "ROLLBACK")
             finally:
                 if self.db.in_transaction:
                     self.db.execute("ROLLBACK")
@@ -231,7 +261,7 @@ class Ledger(Books):
 
 
 def _next_tenure(last: Tenure | None, given: Tenure | None, was_in: bool, is_in: bool, slot: int) -> Tenure:
-    """A date of joining that is new means that the member has left and come back."""
+    """A date of joining that is new means that the member has come back; but see `Books.tenures`."""
     if last and not is_in and given is None:
         return last.model_copy(update={"until": min(slot, last.until or slot)}) if was_in else last
     given = given or Tenure()

@@ -21,7 +21,8 @@ def pool_price(terms: Terms, import_wh: int, export_wh: int, paid: Paid) -> int:
     if terms.local_price != "marginal" or terms.rule == "contract":
         return talked_price(terms, paid)
     centre = talked_price(terms, ())
-    short, size = import_wh - export_wh + terms.unmetered_wh, max(import_wh, export_wh, 1)
+    short = import_wh - export_wh + terms.unmetered_wh + sum(terms.awaited.values())
+    size = max(import_wh, export_wh, 1)
     end = terms.hold(terms.top if short > 0 else terms.sell)
     metered = centre + (end - centre) * min(abs(short) * PARTS, size) // size
     traded = sum(wh for wh, _ in paid)
@@ -32,7 +33,9 @@ def pool_price(terms: Terms, import_wh: int, export_wh: int, paid: Paid) -> int:
 
 
 def talked_price(terms: Terms, trades: Paid) -> int:
-    """The negotiated price, or the trades' mean, or the midpoint. Slots of format 1 were settled on this."""
+    """The fixed or the negotiated price, or the trades' mean, or the midpoint. Format 1 settled on this."""
+    if terms.local_price == "fixed" and terms.local is not None:
+        return terms.hold(terms.local)
     if terms.local_price == "marginal":
         if terms.negotiated is not None:
             return terms.hold(terms.placed(terms.negotiated))

@@ -5,10 +5,11 @@ rounded to millionths once, at the end.
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from coordinator.settlement import schemes
 from coordinator.settlement.price import pool_price
 from coordinator.settlement.terms import Terms
 from protocol.amounts import apportion, round_together
@@ -57,7 +58,9 @@ class Settlement:
 def settle(terms: Terms, readings: Iterable[Reading | Metering], trades: Iterable[Trade]) -> Settlement:
     """Takes at most one reading for each member. If the terms have no frozen price, it finds one."""
     meters = [Metering.of(each) if isinstance(each, Reading) else each for each in readings]
-    trades = sorted(trades, key=lambda t: (t.seller, t.buyer, t.rank))
+    main = next((meter for meter in meters if meter.member == terms.main_meter), None)
+    meters = [meter for meter in meters if meter is not main]
+    trades = sorted(trades if terms.takes_trades else (), key=lambda t: (t.seller, t.buyer, t.rank))
     imports = Counter({meter.member: meter.import_wh for meter in meters})
     exports = Counter({meter.member: meter.export_wh for meter in meters})
     demand = Counter({meter.member: meter.pooled_import_wh for meter in meters})
@@ -79,20 +82,19 @@ def settle(terms: Terms, readings: Iterable[Reading | Metering], trades: Iterabl
         local[trade.buyer] += wh * priced[-1][1]
         local[trade.seller] -= wh * priced[-1][1]
 
-    if terms.price is None:
-        price = pool_price(terms, demand.total(), supply.total(), priced)
+    taken, given = _share(terms, demand - bought, supply - sold, imports.total(), main)
+    common = terms.between(+Counter(taken), +Counter(given))
+    if terms.price is None or terms.local_price == "fixed":
+        price = pool_price(common, demand.total(), supply.total(), priced)
     else:
-        price = terms.hold(terms.placed(terms.price))
-    if delivered and may_trade:
-        wanted, spare = demand - bought, supply - sold
-        volume = min(wanted.total(), spare.total())
-        taken, given = apportion(volume, wanted), apportion(volume, spare)
+        price = common.hold(terms.placed(terms.price))
+    if taken:
         bought.update(taken)
         sold.update(given)
         local.update({member: wh * price for member, wh in taken.items()})
         local.subtract({member: wh * price for member, wh in given.items()})
         if late := {meter.member for meter in meters if meter.late}:
-            metered = terms.model_copy(update={"unmetered_wh": 0})
+            metered = common.model_copy(update={"unmetered_wh": 0})
             fair = pool_price(metered, demand.total(), supply.total(), priced)
             sides = (given, taken) if fair < price else (taken, given)
             local.update(_late_gains(late, abs(price - fair), *sides))
@@ -103,7 +105,8 @@ def settle(terms: Terms, readings: Iterable[Reading | Metering], trades: Iterabl
         # A contract may pass the meter. Energy bought and not used is sold on; sold and not made, bought.
         short, unused = max(-give, 0), max(-take, 0)
         netted = min(short, unused)
-        utility = (take + unused + short - netted) * terms.buy - (give + short + unused - netted) * terms.sell
+        buy, sell = terms.rates_of(member)
+        utility = (take + unused + short - netted) * buy - (give + short + unused - netted) * sell
         if member not in imports:  # Until its reading comes, a member is taken to have kept its contract.
             utility = 0
         fee = bought[member] * terms.fee
@@ -118,13 +121,40 @@ def settle(terms: Terms, readings: Iterable[Reading | Metering], trades: Iterabl
             to_neighbours,
             fee // 1000,
             amount - to_neighbours - fee // 1000,
-            utility_bill(terms, imports[member], exports[member]),
+            utility_bill(terms, imports[member], exports[member], member),
         )
+    if main:
+        entries[main.member] = _unexplained(terms, main, entries.values())
     return Settlement(price, entries, [(trade.seller, trade.buyer, wh) for trade, wh in paid])
 
 
-def utility_bill(terms: Terms, import_wh: int, export_wh: int) -> int:
-    return (import_wh * terms.buy - export_wh * terms.sell) // 1000
+def utility_bill(terms: Terms, import_wh: int, export_wh: int, member: str = "") -> int:
+    buy, sell = terms.rates_of(member)
+    return (import_wh * buy - export_wh * sell) // 1000
+
+
+def _share(
+    terms: Terms, wanted: schemes.Wh, spare: schemes.Wh, import_wh: int, main: Metering | None
+) -> schemes.Shared:
+    if terms.split is not None:
+        return schemes.as_told(terms.split, wanted, spare)
+    if terms.rule != "delivered":
+        return {}, {}
+    if terms.scheme == "key":
+        return schemes.by_key(terms, wanted, spare)
+    if terms.scheme == "pooled":
+        return schemes.pooled(terms, wanted, spare)
+    if main is None or (main.import_wh, main.export_wh) != (main.pooled_import_wh, main.pooled_export_wh):
+        return {}, {}  # Until the main meter is read, no saving is known.
+    return schemes.behind_one_meter(terms, wanted, spare, import_wh - main.import_wh)
+
+
+def _unexplained(terms: Terms, main: Metering, entries: Collection[Entry]) -> Entry:
+    """The main meter's entry: losses and common load. With it, the entries add up to the utility's bill."""
+    owed = utility_bill(terms, main.import_wh, main.export_wh) - sum(entry.utility for entry in entries)
+    import_wh = main.import_wh - sum(entry.import_wh - entry.bought_wh for entry in entries)
+    export_wh = main.export_wh - sum(entry.export_wh - entry.sold_wh for entry in entries)
+    return Entry(import_wh, export_wh, utility=owed, utility_only=owed)
 
 
 def _late_gains(late: set[str], per_wh: int, gaining: dict[str, int], losing: dict[str, int]) -> Counter[str]:

@@ -1,6 +1,6 @@
 """The market's rules as a community file gives them, for the testbed and for a real coordinator alike."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -9,17 +9,18 @@ from pydantic import Field, model_validator
 from feira.files.market.price_options import Formula, PriceOptions
 from feira.files.toml import toml_error
 from protocol.charter import Rules, TradeLink
-from protocol.model import Charge, Model, Price
-from protocol.tariff import PriceSeries, Region, Tariff, TariffPeriod
+from protocol.model import Charge, Model, Name, Price
+from protocol.tariff import Lot, PriceSeries, Region, Tariff, TariffPeriod
 
 # These keys say how to read the prices. Nodes get only the result.
 FOR_READING = ("prices", "price_options", "buy_formula", "sell_formula")
 
 
-class TariffTable(Model):
+class UtilityTable(Model):
+    """What a utility charges and pays."""
+
     buy: Price | None = None
     sell: Price | None = None
-    local_fee: Charge = 0.0
     holidays: Region | None = None
     prices: str | None = None
     price_options: PriceOptions | None = None
@@ -62,19 +63,58 @@ class TariffTable(Model):
         return self.with_series(read)
 
 
+class TariffTable(UtilityTable):
+    """With what holds between all neighbours."""
+
+    local_fee: Charge = 0.0
+    local: Price | None = None
+
+
+class LotTable(Lot):
+    """The keys of a [[member]] that both kinds of community file have."""
+
+    id: Name
+
+
 class RulesFile(Rules):
     """The base of both kinds of community file."""
 
     format: int = Field(1, ge=1, le=1)
     tariff: TariffTable  # type: ignore[assignment]  # As written; `rules` reads its price file.
+    tariffs: dict[Name, UtilityTable] = Field(default_factory=dict)
+    member: tuple[LotTable, ...] = ()
     link: tuple[TradeLink, ...] = ()
 
     def rules(self, path: Path, warn: Callable[[str], None] = lambda message: None) -> Rules:
         """`warn` hears what was assumed about the price file."""
-        tariff = self.tariff.read(path, self.timezone, self.currency, warn)
-        return Rules.model_validate(
-            {name: getattr(self, name) for name in Rules.model_fields} | {"tariff": tariff}
+        return self.rules_with(path, self.tariff, self.tariffs, self.member, warn)
+
+    def rules_with(
+        self,
+        path: Path,
+        common: TariffTable,
+        named: Mapping[str, UtilityTable],
+        members: Iterable[LotTable],
+        warn: Callable[[str], None],
+    ) -> Rules:
+        for index, member in enumerate(self.member):
+            if member.tariff is not None and member.tariff not in self.tariffs:
+                known = ", ".join(self.tariffs) or "none yet"
+                remedy = f"Add a table [tariffs.NAME] for it. The file has {known}."
+                cause = f"{member.id} has the unknown tariff {member.tariff!r}"
+                raise toml_error(path, ("member", index, "tariff"), cause, remedy)
+        latest = {member.id: Lot(tariff=member.tariff, share=member.share) for member in members}
+        lots = {member: lot for member, lot in sorted(latest.items()) if lot != Lot()}
+        used = sorted({lot.tariff for lot in lots.values() if lot.tariff})
+        place = path, self.timezone, self.currency, warn
+        own = {"named": {name: named[name].read(*place) for name in used}, "lots": lots}
+        rules = Rules.model_validate(
+            {name: getattr(self, name) for name in Rules.model_fields}
+            | {"tariff": common.read(*place).model_copy(update=own)}
         )
+        if misfit := rules.misfit():
+            raise toml_error(path, *misfit)
+        return rules
 
     def check_links(self, path: Path, members: Sequence[str]) -> None:
         known, seen = set(members), set()

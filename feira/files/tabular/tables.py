@@ -151,6 +151,10 @@ class Table:
         self._wanted[column] = unit_in(first)
         return first
 
+    def energy_unit(self, name: Column) -> str | None:
+        """The one that the column's header names, and that its numbers are then given in."""
+        return unit_in(self.header[self._index(name)]).energy
+
     def decimals(self, name: Column) -> list[Decimal]:
         """The numbers exactly as written."""
         self.numbers(name)
@@ -173,8 +177,11 @@ class Table:
                 )
         return np.array([words[cell] in _YES for cell in cells], dtype=bool)
 
-    def times(self, name: Column, timezone: str | None) -> Seconds:
-        """Seconds since 1970. Times that carry no offset are local times in `timezone`."""
+    def times(self, name: Column, timezone: str | None, *, series: Sequence[str] = ()) -> Seconds:
+        """Seconds since 1970. Times that carry no offset are local times in `timezone`.
+
+        The hour that the clocks repeat is told by the rows' order, within each row's `series` if given.
+        """
         cells, title = self.cells(name), self.title(name)
         stamps, _ = parse_stamps(cells)
         orders = stamps.orders()
@@ -195,9 +202,12 @@ class Table:
                     f"{quoted(cells[local[0]])} has no time zone",
                     "Add its offset, as in 18:00-03:00.",
                 )
-            moments[local], skipped = to_utc(wall[local], find_zone(timezone))
+            labels = np.unique(series, return_inverse=True)[1][local] if series else np.zeros(len(local))
+            skipped = np.zeros(len(self), dtype=bool)
+            for rows in (local[labels == label] for label in np.unique(labels)):
+                moments[rows], skipped[rows] = to_utc(wall[rows], find_zone(timezone))
             if skipped.any():
-                row = local[skipped.argmax()]
+                row = int(skipped.argmax())
                 raise self.error(
                     row,
                     f"{quoted(cells[row])} never happened in {timezone}, because the clocks went forward",
