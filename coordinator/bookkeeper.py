@@ -180,8 +180,17 @@ class Bookkeeper:
         if negotiated is None:
             return terms
         said = {member: to_wh(word.mean) for member, word in talk.words.items() if word.believed}
+        said |= {
+            m: to_wh(kwh)
+            for m, kwh in talk.forecast.items()
+            if m not in talk.words and m not in held.readings
+        }
+        awaited = {member: said.pop(member, 0) for member in terms.awaited}
+        said.pop(terms.main_meter or "", None)
         words_add = unmetered(said, _measured(held.readings), held.readings)
-        return terms.model_copy(update={"negotiated": negotiated, "unmetered_wh": words_add})
+        return terms.model_copy(
+            update={"negotiated": negotiated, "unmetered_wh": words_add, "awaited": awaited}
+        )
 
     def _judge(self, slot: int, held: _Open, talk: SlotTalk, state: SlotState, now: float) -> None:
         if not held.booked.terms:

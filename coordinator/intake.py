@@ -29,11 +29,17 @@ class Intake:
     def __init__(self, charter: Charter, chronicle: Chronicle, attendance: Attendance) -> None:
         self.charter, self._chronicle, self._flag = charter, chronicle, attendance.flag
         self.tenures: dict[str, list[Tenure]] = {}
+        self._members: tuple[int, object, list[str]] = -1, None, []
         self.margin = CONNECTION_MARGIN
         self._day, self._revised = 0, Counter[str]()
 
     def is_member(self, member: str, slot: int) -> bool:
         return any(tenure.covers(slot) for tenure in self.tenures.get(member, ()))
+
+    def members(self, slot: int) -> list[str]:
+        if self._members[:2] != (slot, self.tenures):
+            self._members = slot, self.tenures, [m for m in self.tenures if self.is_member(m, slot)]
+        return self._members[2]
 
     def reading(self, filing: Filing, booked: SlotState, now: float) -> Evidence | None:
         charter, reading, member, slot = self.charter, filing.reading, filing.member, filing.slot

@@ -6,20 +6,21 @@ mechanism or pace has changed.
 """
 
 import logging
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from coordinator.attendance import Attendance, Presence
 from coordinator.auctioneer import Auctioneer
 from coordinator.bookkeeper import Bookkeeper
 from coordinator.credibility import Credibility
 from coordinator.health import Part, Ward
+from coordinator.hindsight import Hindsight
 from coordinator.ledger import Ledger
-from coordinator.ledger.chronicle import Schedule
-from coordinator.ledger.records import DatedRules, DatedTariff, Loss, Tenure
+from coordinator.ledger.records import DatedTariff
 from coordinator.mechanism import MechanismHost, Prospect
 from coordinator.negotiation import Negotiation
 from coordinator.notes import Notes
+from coordinator.registry import Dates, first_unsettled, record, restore
 from coordinator.settlement.slot import Settlement
 from coordinator.talk import Talk
 from protocol.charter import Charter
@@ -44,6 +45,7 @@ class MemberStatus:
     faults: tuple[Part, ...] | None = None
     steers_in_shadow: bool = False
     moves: bool = False
+    must_update: bool = False  # Its node is of release 0.1, which cannot plan under the rules in force.
 
 
 @dataclass(frozen=True)
@@ -58,14 +60,16 @@ class Status:
     ledger_error: str | None
     dropped: dict[str, int]
     flags: tuple[str, ...] = ()  # Those that concern the whole community.
+    nodeless: tuple[str, ...] = ()  # They are not among `members`.
 
-
-@dataclass(frozen=True)
-class Dates:
-    """What the books need to know beside the charter, which only tells of the present."""
-
-    tariffs: Schedule = ()
-    tenures: Mapping[str, Tenure] = field(default_factory=dict)
+    @property
+    def main_meter_silent(self) -> bool:
+        """Nothing is shared meanwhile. One without a node is read from the utility's files, and never is."""
+        sharing = self.charter.sharing
+        if sharing.scheme != "connection" or sharing.main_meter in self.nodeless:
+            return False
+        node = self.members.get(sharing.main_meter or "")
+        return node is None or node.presence == "silent" or "meter" in (node.faults or ())
 
 
 class Market:
@@ -93,12 +97,9 @@ class Market:
         self.bookkeeper = Bookkeeper(
             charter, ledger, self._talk, self.attendance, self.credibility, on_settled, self._notes.keep_dated
         )
+        self.hindsight = Hindsight(ledger, charter.calendar)
         self.host = self._make_host()
-        losses = ledger.bodies(Loss).values()
-        for body in self._notes.dated():
-            lost = body not in losses if isinstance(body, Loss) else self.bookkeeper.chronicle.lacks(body)
-            if lost:  # The ledger is an older copy.
-                ledger.note(body)
+        restore(ledger, self.bookkeeper.chronicle, self._notes)
         self.amend(charter, now, dates)
 
     def amend(self, charter: Charter, now: float | None = None, dates: Dates | None = None) -> list[Message]:
@@ -106,19 +107,14 @@ class Market:
 
         Without `now`, it is the end of the last slot that was settled.
         """
-        ledger, calendar, dates = self._ledger, charter.calendar, dates or Dates()
-        if now is None:
-            now = span[1] + calendar.slot_seconds if (span := ledger.span()) else 0.0
-        ledger.register(
-            {member.id: member.key for member in charter.members}, dates.tenures, calendar.slot_at(now)
-        )
-        self._record_terms(charter, dates.tariffs or [(0, charter.tariff)], now)
+        ledger = self._ledger
+        self._record(charter, dates or Dates(), first_unsettled(ledger) if now is None else now)
         old, self.charter = self.charter, charter
         self.bookkeeper.intake.charter = self.credibility.charter = self.host.charter = charter
         self.bookkeeper.intake.tenures = ledger.tenures()
         if (charter.mechanism, charter.steps, charter.pace) != (old.mechanism, old.steps, old.pace):
             self.host = self._make_host()
-        return [Announcement(charter=charter)]
+        return [Announcement(charter=charter.public())]
 
     @property
     def wake_at(self) -> float:
@@ -133,6 +129,7 @@ class Market:
             raise Dropped("unexpected")
         answers: list[Message] = []
         if isinstance(message, Filing):
+            self._ward.note_release(message, self.charter)
             answers = self.bookkeeper.receive(message, now)
         elif isinstance(message, Complaint):
             self._hear(message, now)
@@ -157,20 +154,28 @@ class Market:
     def status(self, now: float) -> Status:
         """Call it from the market's own thread."""
         charter, attendance = self.charter, self.attendance
-        every = charter.beat_seconds if charter.mechanism == "community" else charter.calendar.slot_seconds
+        slot_seconds, is_member = charter.calendar.slot_seconds, self.bookkeeper.intake.is_member
+        every = charter.beat_seconds if charter.mechanism == "community" else slot_seconds
+        # Who is not called is heard only when it files.
+        uncalled = {charter.sharing.main_meter, *(self._ward.first_release if charter.special else ())}
         members = {
             member: MemberStatus(
-                attendance.presence(member, now, every + charter.pace.grace_seconds),
+                attendance.presence(
+                    member, now, (slot_seconds if member in uncalled else every) + charter.pace.grace_seconds
+                ),
                 attendance.last_heard.get(member),
                 attendance.flags(member, now),
                 *self._ward.condition(member, now, charter.beat_seconds),
+                self._ward.must_update(member, charter),
             )
             for member in charter.roster
         }
         unsettled = {slot: len(held.filings) for slot, held in sorted(self.bookkeeper.open.items())}
         error = str(self.bookkeeper.error) if self.bookkeeper.error else None
         dropped, flags = dict(attendance.dropped), attendance.flags(None, now)
-        return Status(now, charter, self.host.prospect, members, unsettled, error, dropped, flags)
+        others = sorted(self.bookkeeper.intake.tenures.keys() - members.keys())
+        nodeless = tuple(member for member in others if is_member(member, charter.calendar.slot_at(now)))
+        return Status(now, charter, self.host.prospect, members, unsettled, error, dropped, flags, nodeless)
 
     def _hear(self, complaint: Complaint, now: float) -> None:
         """It is one member's word, so it costs the partner nothing but a flag that says whose."""
@@ -180,21 +185,11 @@ class Market:
             raise Dropped("stale")
         self.attendance.flag(complaint.partner, f"{complaint.reason}, says {complaint.member}", now)
 
-    def _record_terms(self, charter: Charter, tariffs: Schedule, now: float) -> None:
-        chronicle, calendar = self.bookkeeper.chronicle, charter.calendar
-        first = calendar.slot_at(now) + calendar.slot_seconds * (calendar.slot_at(now) < now)
-        rules, new_tariffs = (
-            chronicle.new_rules(charter, first, now),
-            chronicle.new_tariffs(tariffs, first, now),
-        )
-        bodies: list[DatedRules | DatedTariff] = [*filter(None, [rules]), *new_tariffs]
-        with self._ledger.transaction():
-            for body in bodies:
-                self._ledger.note(body)
-        for body in bodies:
-            self._notes.keep_dated(body)
-        for dated in new_tariffs:
-            if jump := chronicle.jump(dated):
+    def _record(self, charter: Charter, dates: Dates, now: float) -> None:
+        chronicle = self.bookkeeper.chronicle
+        for dated in record(self._ledger, chronicle, charter, dates, now, now):
+            self._notes.keep_dated(dated)
+            if isinstance(dated, DatedTariff) and (jump := chronicle.jump(dated)):
                 log.warning(
                     "is the tariff mistyped? %s. If so, mend it; feira ledger reprice then mends the books",
                     jump,
@@ -204,7 +199,15 @@ class Market:
     def _make_host(self) -> MechanismHost:
         record, believes = self.bookkeeper.record_trades, self.credibility.believes
         if self.charter.mechanism == "community":
-            return Negotiation(self.charter, record, self._on_negotiated, self._talk, believes)
+            return Negotiation(
+                self.charter,
+                record,
+                self._on_negotiated,
+                self._talk,
+                believes,
+                self.hindsight,
+                self.bookkeeper.intake.members,
+            )
         if self.charter.mechanism == "auction":
             return Auctioneer(self.charter, record, self.attendance.flag, self._talk, believes)
         return MechanismHost(self.charter)

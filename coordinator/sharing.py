@@ -54,15 +54,21 @@ class Sharing:
     """One negotiation's prices. Given an `earlier` one, it starts where that ended."""
 
     def __init__(
-        self, charter: Charter, slot: int, earlier: "Sharing | None" = None, beats_left: int = 1
+        self,
+        charter: Charter,
+        slot: int,
+        earlier: "Sharing | None" = None,
+        beats_left: int = 1,
+        prices: PlanningPrices | None = None,
     ) -> None:
         self.slot = slot
-        self._prices = prices = planning_prices(charter, slot)
+        self._prices = prices = prices or planning_prices(charter, slot)
         grid, hours = charter.grid, charter.calendar.slot_hours
         self._most = np.inf if grid.import_limit_kw is None else grid.import_limit_kw * hours
         self._least = -np.inf if grid.export_limit_kw is None else -grid.export_limit_kw * hours
         self.price = (prices.buy + prices.sell) / 2
-        self.correction = np.zeros(charter.steps)
+        self.correction, self._extra = np.zeros((2, charter.steps))
+        self.blind_kwh = np.zeros(charter.steps)  # How far the forecasts for those who say nothing may miss.
         self.rho = np.full(charter.steps, RHO * prices.scale)
         self._targets = np.zeros((0, 0))
         self._total: Vector | None = None
@@ -85,21 +91,23 @@ class Sharing:
                 self._expected = float(earlier._total[moved])
             # Carried over as a place within the spread, since the tariff and its tilt have moved on.
             old = earlier._prices
-            within = np.clip(earlier.price, old.sell, old.buy)
+            within = np.clip(earlier.price - earlier.scarcity, old.sell, old.buy)
             place = (within - old.sell) / np.maximum(old.buy - old.sell, 1e-12)
             place, scarcity = shifted(
-                np.array([place, earlier.price - within]), moved, charter.calendar.slots_per_day
+                np.array([place, earlier.scarcity]), moved, charter.calendar.slots_per_day
             )
-            self.price = (
-                prices.sell
-                + place * (prices.buy - prices.sell)
-                + scarcity.clip(-3 * prices.scale, 3 * prices.scale)
-            )
+            self._extra = scarcity.clip(-3 * prices.scale, 3 * prices.scale)
+            self.price = prices.sell + place * (prices.buy - prices.sell) + self._extra
 
     @property
     def scarcity(self) -> Vector:
         """What a grid limit adds to the price."""
         return self._prices.scarcity(self.price)
+
+    @property
+    def local(self) -> Vector:
+        """What energy between neighbours is expected to be worth."""
+        return self.price
 
     def step(self, total: Vector, movers: Sequence[Mover]) -> float:
         """Take the sum of all answers, and the answers of those who can move.
@@ -109,9 +117,7 @@ class Sharing:
         prices, weight = self._prices, sum(mover.weight for mover in movers)
         self._note(total, float(total[0] - sum(mover.net_kwh[0] for mover in movers)))
         if weight == 0:
-            # Nothing can move, unless a price below zero brings curtailment into play.
-            self.price = np.where(total > 0, prices.buy, prices.sell)
-            self.price[total < self._least] = min(prices.sell.min(), 0) - 0.01 * prices.scale
+            self.price = self._idle_price(total)
             return 0.0
         shares = np.array([mover.weight * mover.pliancy for mover in movers])
         pliant = shares.sum(axis=0)
@@ -138,6 +144,13 @@ class Sharing:
             self._surprise += (abs(total[0] - self._expected) - self._surprise) / self._surprises
         self._total = total
 
+    def _idle_price(self, total: Vector) -> Vector:
+        """Nothing can move, unless a price below zero brings curtailment into play."""
+        prices = self._prices
+        price = np.where(total > 0, prices.buy, prices.sell)
+        price[total < self._least] = min(prices.sell.min(), 0) - 0.01 * prices.scale
+        return price
+
     def _balancing_price(self, total: Vector, slope: Vector) -> Vector:
         """The price that is also the marginal cost of the exchange with the grid that it leaves.
 
@@ -145,30 +158,38 @@ class Sharing:
         so the jumps are ramps. That makes batteries charge for a peak that may be larger than forecast, keep
         something in hand near a limit, and not chase every kettle in the street.
         """
-        prices, cap = self._prices, breach_price(self._prices)
-        buy, sell, near = prices.buy, prices.sell, NEAR_LIMIT_PRICE * prices.scale
-        doubt, margin = (factor * self._surprise * self._later for factor in (DOUBT, self._limit_doubt))
+        buy, sell = self._prices.buy, self._prices.sell
+        pull = slope * 2 * self._doubt() / np.maximum(buy - sell, 1e-9 * self._prices.scale)
+        price = (self.price + slope * total + pull * (buy + sell) / 2) / (1 + pull)
+        return self._within_limits(
+            np.minimum(np.maximum(price, sell), buy), self.price, total, slope, buy, sell
+        )
+
+    def _doubt(self) -> Vector:
+        doubt = DOUBT * self._surprise * self._later
         # The present slot's total wanders like a random walk. But the last beats aim at balance itself: a
         # ramp there would end most slots in a small surplus, which sets the price against those who sold.
         doubt[0] = self._jitter * max(self._beats_left - LAST_BEATS, 0) ** 0.5
+        return np.asarray(np.hypot(doubt, self.blind_kwh))
 
-        def on_ramp(energy: Vector | float, price: Vector, kwh_per_price: Vector) -> Vector:
-            pull = slope * kwh_per_price
-            return (self.price + slope * (total - energy) + pull * price) / (1 + pull)
-
-        price = on_ramp(0.0, (buy + sell) / 2, 2 * doubt / np.maximum(buy - sell, 1e-9 * prices.scale))
-        price = np.minimum(np.maximum(price, sell), buy)
-        for sign, limit, edge in ((1, self._most, buy), (-1, self._least, sell)):
+    def _within_limits(
+        self, price: Vector, before: Vector, total: Vector, slope: Vector, top: Vector, bottom: Vector
+    ) -> Vector:
+        """The price, or near a limit one beyond `top` or `bottom`."""
+        near, cap = NEAR_LIMIT_PRICE * self._prices.scale, breach_price(self._prices)
+        for sign, limit, edge in ((1, self._most, top), (-1, self._least, bottom)):
             if np.isfinite(limit):
-                zone, aim = (
-                    np.minimum(margin, abs(limit)),
-                    limit - sign * min(IN_HAND * abs(limit), self._surprise),
-                )
-                nearing = np.minimum(sign * (on_ramp(aim - sign * zone, edge, zone / near) - edge), near)
-                past = np.minimum(sign * (self.price + slope * (total - aim) - edge), cap)
-                extra = np.maximum(nearing, past)
+                aim = limit - sign * min(IN_HAND * abs(limit), self._surprise)
+                past = sign * (before + slope * (total - aim) - edge)
+                extra = self._near_limit(past, slope, abs(limit), near, cap)
                 price = np.where(extra > 0, edge + sign * extra, price)
         return price
+
+    def _near_limit(self, past: Vector, slope: Vector, limit: float, near: float, cap: float) -> Vector:
+        """`past` is what would have to be added to the price to hold the total at the limit."""
+        zone = np.minimum(self._limit_doubt * self._surprise * self._later + self.blind_kwh, limit)
+        nearing = (past + slope * zone) / (1 + slope * zone / near)
+        return np.asarray(np.maximum(np.minimum(nearing, near), np.minimum(past, cap)))
 
     def _breach(self, total: Vector, weight: float) -> float:
         """How far the present slot is past a limit, as a share of it, while a higher price may still help."""

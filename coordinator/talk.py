@@ -42,6 +42,7 @@ class SlotTalk:
     prices: list[tuple[int, float]] = field(default_factory=list)  # Each negotiation's start and price.
     words: dict[str, Word] = field(default_factory=dict)
     foretold: dict[str, float] = field(default_factory=dict)  # The mean of what was said in earlier slots.
+    forecast: dict[str, float] = field(default_factory=dict)  # Ours, for members who said nothing.
     trades: list[Trade] = field(default_factory=list)  # That the coordinator made.
 
     def price(self, end: int) -> int | None:
@@ -72,10 +73,16 @@ class Talk:
             return SlotTalk()
 
     def negotiated(
-        self, slot: int, start: int, price: float | None, plans: dict[str, Vector], doubted: set[str]
+        self,
+        slot: int,
+        start: int,
+        price: float | None,
+        plans: dict[str, Vector],
+        doubted: set[str],
+        forecast: dict[str, float] | None = None,
     ) -> None:
         talk = self._open(slot)
-        talk.negotiated = True
+        talk.negotiated, talk.forecast = True, forecast or {}
         if price is not None:
             talk.prices = [each for each in talk.prices if each[0] < start] + [(start, price)]
         if slot != self._slot:

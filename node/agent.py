@@ -27,7 +27,17 @@ from protocol.calendar import DAY
 from protocol.charter import Charter
 from protocol.errors import Dropped
 from protocol.evidence import Trade
-from protocol.messages import Announcement, Complaint, Health, Message, Misconduct, Recall, Receipt, Refusal
+from protocol.messages import (
+    Announcement,
+    Complaint,
+    Health,
+    Message,
+    Misconduct,
+    OwnTerms,
+    Recall,
+    Receipt,
+    Refusal,
+)
 from protocol.signing import Signer
 
 log = logging.getLogger(__name__)
@@ -60,6 +70,8 @@ class Agent:
         self._coordinator_takes: tuple[str, ...] = ()
         self.shadow_until: int | None = None
         self._take_shadow(store.shadow_until() if store else None)
+        if store and (terms := store.extra("terms")):
+            self._take_terms(OwnTerms.model_validate(terms))
         self.trader = self._make_trader()
         self._next_beat = self._next_filing = 0.0
         self._metered = 0
@@ -97,6 +109,9 @@ class Agent:
             return self._file(now)
         if isinstance(message, Refusal) and message.revision is not None:
             self.outbox.take_refusal(message)
+            return []
+        if isinstance(message, OwnTerms):
+            self._take_terms(message)
             return []
         if isinstance(message, Announcement):
             self._adopt(message.charter, message.shadow_until)
@@ -160,6 +175,16 @@ class Agent:
         self.outbox.add_trade(trade, now)
         if self._store:  # A slot's trades come in a burst, which is saved in one write.
             self._next_filing = min(self._next_filing, now + self.charter.pace.round_seconds)
+
+    def _take_terms(self, terms: OwnTerms) -> None:
+        held = self.household.terms
+        if held and terms.revision < held.revision:
+            raise Dropped("stale")
+        if self.member not in terms.tariff.lots:
+            raise Dropped("malformed")
+        self.household.take_terms(terms)
+        if self._store:
+            self._store.extras["terms"] = lambda: terms.model_dump(mode="json", by_alias=True)
 
     def _take_shadow(self, until: int | None) -> None:
         self.shadow_until = until

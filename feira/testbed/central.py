@@ -3,13 +3,16 @@
 It is written apart from the nodes' own model, so that each checks the other.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from feira.testbed import utility
 from feira.testbed.community import Member
 from feira.testbed.period import Period
 from node.devices import Battery, Device, Outlook
@@ -18,6 +21,7 @@ from node.devices.simple import SimpleDevice
 from protocol.charter import Grid
 from protocol.errors import InputError
 from protocol.model import Vector
+from protocol.tariff import Lot
 
 BREACH_PRICE = 1000.0  # Times the dearest price: no device costs as much as a kWh past a limit.
 
@@ -30,6 +34,14 @@ class Optimum:
     schedules: Schedules
     price: Vector  # The worth of a kWh to the community in each slot.
     breach_kwh: float
+    is_bound: bool = False  # No plan can cost less, but none may cost so little.
+
+
+class Meter(NamedTuple):
+    """In each interval: figures, or the planner's expressions."""
+
+    taken: Any
+    given: Any
 
 
 @dataclass
@@ -90,6 +102,27 @@ class _Model:
             self.cost += device.steepness * self.size / (2 * outlook.hours[0]) * cp.sum_squares(energy)
         return energy
 
+    def meter(self, member: Member, energy: dict[str, cp.Expression], outlook: Outlook) -> Meter:
+        """No home imports and exports at once. As a relaxation, it may split an interval in two."""
+        base = (outlook.load_kwh - outlook.pv_kwh) / self.size
+        if not energy:
+            return Meter(np.maximum(base, 0), np.maximum(-base, 0))
+        devices = [device for device in member.preferences.devices if device.name in energy]
+        least, most = np.sum([device.reach(outlook) for device in devices], axis=0) / self.size
+        taken, given, importing = (cp.Variable(len(base), nonneg=True) for _ in range(3))
+        self.constraints += [
+            taken - given == base + cp.sum(list(energy.values())),
+            importing <= 1,
+            taken <= cp.multiply(np.maximum(base + most, 0), importing),
+            given <= cp.multiply(np.maximum(-base - least, 0), 1 - importing),
+        ]
+        if Battery.name in energy and not any(
+            d.reach(outlook)[0].any() for d in devices if d.name != Battery.name
+        ):
+            discharge = self.flows[-1][2]  # What it exports must have come out of its battery or its panels.
+            self.constraints.append(given <= discharge - cp.multiply(base, 1 - importing))
+        return Meter(taken, given)
+
     def guard_reserves(self) -> bool:
         """A battery that starts below its reserve only charges until it is past it, and then stays there."""
         count = len(self.constraints)
@@ -128,17 +161,25 @@ def plan_centrally(
     With `runnable`, it is solved again until none does. Where sell is above buy, the plan takes the two as
     equal, as nodes do, and its exports are then paid at the real price.
     """
-    grid, (buy, real_sell) = grid or Grid(), period.prices
+    rules = period.community.rules
+    by_member = pooled and (rules.tariff.is_mixed or rules.sharing.scheme == "key")
+    instant = pooled and rules.sharing.scheme == "connection"
+    grid, (buy, real_sell) = grid or Grid(), period.prices if pooled else period.prices_of(members[0])
     sell = np.minimum(real_sell, buy)
-    fee = np.minimum(period.community.rules.tariff.local_fee, buy - sell) if pooled else buy - sell
+    fee = np.minimum(rules.tariff.local_fee, buy - sell) if pooled else buy - sell
     outlooks = [period.outlook(member) for member in members]
     size = max(float(np.mean([np.mean(o.load_kwh + o.pv_kwh) for o in outlooks])), 0.1)
     scale = float(np.abs([buy, sell]).max()) or 1.0
     per_slot = sparse.kron(sparse.identity(period.slots), np.ones((1, period.beats)), format="csr")
-    may_curtail = sell.min() < 0 or grid.export_limit_kw is not None
+    may_curtail = (
+        min(period.prices_of(m)[1].min() for m in members) < 0
+        or sell.min() < 0
+        or grid.export_limit_kw is not None
+    )
 
     model, energies = _Model(size), {}
     nets: list[cp.Expression] = []
+    meters: list[Meter] = []
     fixed = np.zeros(period.slots * period.beats)
     for member, outlook in zip(members, outlooks, strict=True):
         own = energies[member.id] = {
@@ -160,14 +201,27 @@ def plan_centrally(
                 net <= np.maximum(most, idle) / size,
                 net >= np.minimum(-most, idle) / size,
             ]
-        if fee.any():
+        if by_member:
+            meters.append(model.meter(member, own, outlook))
+        elif fee.any():
             imports = cp.pos(base + cp.sum(list(own.values()))) if own else np.maximum(base, 0)
             model.cost += np.repeat(fee, period.beats) @ imports
 
-    total, imported = cp.Variable(period.slots), cp.Variable(period.slots, nonneg=True)
-    balance = per_slot @ cp.sum([cp.Constant(fixed), *nets]) == total
-    model.constraints += [balance, imported >= total]
-    model.cost += sell @ total + (buy - fee - sell) @ imported
+    # The utility nets the members over a slot, but a main meter only within an interval.
+    window, to_slot = (
+        (sparse.identity(len(fixed)), per_slot) if instant else (per_slot, sparse.identity(period.slots))
+    )
+    netted, taken = cp.Variable(window.shape[0]), cp.Variable(window.shape[0], nonneg=True)
+    balance = window @ cp.sum([cp.Constant(fixed), *nets]) == netted
+    model.constraints += [balance, taken >= netted]
+    total, imported = to_slot @ netted, to_slot @ taken
+    if by_member:
+        bills, constraints = _members_bills(period, members, meters, window, to_slot)
+        model.cost, model.constraints = model.cost + bills, model.constraints + constraints
+    else:
+        model.cost += sell @ total + (buy - fee - sell) @ imported
+    for slots, charge in utility.months(period) if pooled else ():
+        model.cost += charge * cp.max(imported[slots])
     breach = cp.Constant(0.0)
     for sign, limit in ((1, grid.import_limit_kw), (-1, grid.export_limit_kw)):
         if limit is not None:
@@ -191,10 +245,49 @@ def plan_centrally(
         for member, own in energies.items()
     }
     cost = float(model.cost.value) * size
-    for member, outlook in zip(members, outlooks, strict=True):
+    for member, outlook in () if by_member else zip(members, outlooks, strict=True):
         exports = np.maximum(outlook.pv_kwh - outlook.load_kwh - sum(schedules[member.id].values()), 0)
         cost -= float(np.repeat(real_sell - sell, period.beats) @ exports)
-    return Optimum(cost, schedules, balance.dual_value * scale, float(breach.value) * size)
+    price = to_slot @ balance.dual_value * scale / (period.beats if instant else 1)
+    return Optimum(cost, schedules, price, float(breach.value) * size, by_member)
+
+
+def _members_bills(
+    period: Period, members: Sequence[Member], meters: Sequence[Meter], window: Any, to_slot: Any
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Under a key or own tariffs. The planner may choose who receives and who gives, so this is a bound.
+
+    `window` sums the intervals over which the members are netted, and `to_slot` those over a slot.
+    """
+    rules, count = period.community.rules, window.shape[0]
+    lots, keyed = (
+        [rules.tariff.lots.get(member.id, Lot()) for member in members],
+        rules.sharing.scheme == "key",
+    )
+    tariffs = defaultdict[str | None, list[int]](list)
+    for index, lot in enumerate(lots):
+        tariffs[lot.tariff].append(index)
+    taken, given = ([window @ meter[side] for meter in meters] for side in (0, 1))
+    constraints: list[cp.Constraint] = []
+    allowed = taken
+    if keyed:  # What the rounds so far offered adds up, and a member has the lesser of that and its need.
+        offered, allowed = 0, [0] * len(members)
+        for _ in range(rules.sharing.rounds):
+            offered = offered + sum(given) - sum(allowed)
+            earlier, allowed = allowed, [cp.Variable(count) if lot.share else 0 for lot in lots]
+            for lot, has, had, wanted in zip(lots, allowed, earlier, taken, strict=True):
+                constraints += [has >= had, has <= wanted, has <= lot.share * offered] if lot.share else []
+    cost, balance = cp.Constant(0.0), 0
+    for alike in tariffs.values():
+        buy, sell = (to_slot.T @ prices for prices in period.prices_of(members[alike[0]]))
+        received, sold = cp.Variable(count, nonneg=True), cp.Variable(count, nonneg=True)
+        imports, exports = (sum(side[index] for index in alike) for side in (taken, given))
+        constraints += [received <= sum(allowed[index] for index in alike), sold <= exports]
+        cost += (
+            buy @ (imports - received) + rules.tariff.local_fee * cp.sum(received) - sell @ (exports - sold)
+        )
+        balance += received - sold
+    return cost, [*constraints, balance == 0]
 
 
 def least_peak_kw(period: Period) -> float:

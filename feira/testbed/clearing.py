@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from coordinator.negotiation import Negotiation, contracts
 from coordinator.settlement.slot import settle
 from coordinator.settlement.terms import Terms
+from feira.testbed import utility
 from feira.testbed.house import House
 from feira.testbed.journal import Journal
 from feira.testbed.opening import Spread, Task, open_world
@@ -66,16 +68,36 @@ class Foreseen(Habit):
     def __init__(self, demand: Demand) -> None:
         self._demand = demand
 
-    def expect(self, use: object, stored_kwh: float, edges: Vector) -> Demand:
+    def expect(self, use: object, stored_kwh: float, edges: Vector, buy: Vector | None = None) -> Demand:
         return self._demand
+
+
+@dataclass
+class Known:
+    """Stands in for the coordinator's forecasts, with the data themselves."""
+
+    nets: dict[str, Vector]
+
+    def expect(self, members: Iterable[str], slot: int, steps: int) -> dict[str, Vector]:
+        return {member: np.outer([1, 0], self.nets[member]) for member in members}
+
+    def peak_kwh(self, slot: int) -> None:
+        return None
 
 
 class Chair:
     """A coordinator that holds one negotiation and keeps no books."""
 
-    def __init__(self, parties: Parties, journal: Journal) -> None:
+    def __init__(self, period: Period, parties: Parties, journal: Journal) -> None:
         self.charter, self.signer = parties.charter, parties.coordinator
-        self.host = Negotiation(parties.charter, lambda slot, trades: False, journal.negotiated)
+        known = Known({name: house.net for name, house in utility.nodeless_houses(period).items()})
+        self.host = Negotiation(
+            parties.charter,
+            lambda slot, trades: False,
+            journal.negotiated,
+            hindsight=known,
+            members=lambda slot: known.nets,
+        )
         self.tick, self.receive = self.host.tick, self.host.receive
 
     @property
@@ -115,9 +137,12 @@ async def negotiate(
     lose: Loss | None = None,
     workers: Spread | None = None,
 ) -> Agreement:
+    if period.community.rules.sharing.peak_charge:
+        cause = "one negotiation cannot plan for a peak_charge"
+        raise InputError(cause, remedy="Use simulate, or --mechanism central.")
     task = Task(command="clear", pace=_pace_for(period, max_rounds), now=period.start)
     async with open_world(period, task, broker, workers) as (parties, world):
-        charter, chair, world.lose = parties.charter, Chair(parties, journal), lose
+        charter, chair, world.lose = parties.charter, Chair(period, parties, journal), lose
         if charter.mechanism == "community":
             await world.add(None, chair)
         outcomes, journal.dropped = await negotiate_share(period, charter, parties.signers, world)
@@ -136,7 +161,7 @@ async def negotiate_share(
     period: Period, charter: Charter, signers: dict[str, Signer], world: World
 ) -> tuple[dict[str, Outcome], Counter[str]]:
     """Run the members whose keys we hold. Returns every member's outcome, and all dropped messages."""
-    members, agents = period.community.members, {}
+    members, agents = period.community.with_nodes, {}
     for member in (member for member in members if member.id in signers):
         agents[member.id], house = make_agent(charter, signers[member.id], member, period)
         household = agents[member.id].household
@@ -170,7 +195,7 @@ def deliver(period: Period, journal: Journal, agreement: Agreement) -> dict[str,
     """Run the schedules through simulated houses, and settle each slot on their meters."""
     charter, step = agreement.charter, period.calendar.slot_seconds
     houses = {member.id: House(member, period) for member in period.community.members}
-    for member in period.community.members:
+    for member in period.community.with_nodes:
         house, schedules, whole = houses[member.id], agreement.schedules[member.id], period.outlook(member)
         devices = [
             d
@@ -186,7 +211,8 @@ def deliver(period: Period, journal: Journal, agreement: Agreement) -> dict[str,
             house.steer({name: kw for name, kw in wanted.items() if kw is not None}, slot, slot + step)
     metered = {name: house.finished(period.end) for name, house in houses.items()}
 
-    if agreement.price is not None:
+    main = utility.main_meter(period, (house.net for house in houses.values()))
+    if agreement.price is not None and not charter.special:
         journal.scarcity = planning_prices(charter, period.start).scarcity(agreement.price)
     journal.slot_rounds[:] = max(journal.rounds, default=0)
     for index, slot in enumerate(range(period.start, period.end, step)):
@@ -202,7 +228,7 @@ def deliver(period: Period, journal: Journal, agreement: Agreement) -> dict[str,
             Reading(member=name, slot=slot, import_wh=own[index].import_wh, export_wh=own[index].export_wh)
             for name, own in metered.items()
         ]
-        settlement = settle(terms, readings, trades)
+        settlement = settle(terms, readings + utility.readings(period, main, index), trades)
         journal.settled(slot, settlement)
         journal.agreed(slot, trades, settlement)
     return houses

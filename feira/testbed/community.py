@@ -16,6 +16,9 @@ from node.trading.preferences import Preferences
 from protocol.charter import Rules, TradeLink
 from protocol.errors import InputError
 from protocol.model import Model, Vector
+from protocol.sharing import Sharing
+
+MAIN_METER = "(main meter)"
 
 
 class Profile(Protocol):
@@ -43,6 +46,7 @@ class Member:
     unusual: bool = False  # Its figures are no home's, and are not to be queried.
     control: Abilities | None = None  # Of its battery. Without them, it follows the meter perfectly.
     uses: dict[str, Use] = field(default_factory=dict)  # Of its car and its water heater.
+    node: bool = True  # Without one, nothing of it is steered, and its readings come days later.
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,38 @@ class Community:
             )
         warnings = () if "tariff" in rules else self.tariff_warnings
         return replace(self, rules=_changed(self.rules, **rules), members=members, tariff_warnings=warnings)
+
+    def check(self) -> None:
+        """Refuses rules that do not fit together, or do not fit the members."""
+        rules = self.rules
+        if misfit := rules.misfit():
+            raise InputError(misfit.cause, remedy=misfit.remedy)
+        if rules.sharing.scheme == "key" and not any(lot.share for lot in rules.tariff.lots.values()):
+            raise InputError(
+                'scheme = "key", but no member has a share', remedy="Give some, as in share = 0.25."
+            )
+        for member in self.members:
+            if member.id == MAIN_METER:
+                raise InputError(f"{MAIN_METER} is the testbed's own", remedy="Choose another id.")
+            if not member.node and rules.settlement == "contract":
+                cause = f'settlement = "contract" cannot honour {member.id}, who has no node to make one'
+                raise InputError(cause, remedy='Use settlement = "delivered".')
+            for device in () if member.node else member.preferences.owned:
+                if not device.runs_itself:
+                    cause = f"the {device.name} of {member.id} cannot answer a price without a node"
+                    raise InputError(cause, remedy="Give the member a node, or put that energy in its data.")
+
+    @property
+    def sharing(self) -> Sharing:
+        """With the testbed's own main meter."""
+        sharing = self.rules.sharing
+        return sharing.model_copy(
+            update={"main_meter": MAIN_METER if sharing.scheme == "connection" else None}
+        )
+
+    @property
+    def with_nodes(self) -> tuple[Member, ...]:
+        return tuple(member for member in self.members if member.node)
 
     def queries(self) -> list[dict[str, Any]]:
         """Figures that no home has, and prices that no tariff has. Generated homes are not queried."""

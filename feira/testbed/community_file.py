@@ -5,9 +5,9 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, StrictBool, model_validator
 
-from feira.files.market.rules import RulesFile, beside
+from feira.files.market.rules import LotTable, RulesFile, beside
 from feira.files.market.weather import read_forecast
 from feira.files.meter import MeterOptions, read_meter
 from feira.files.toml import read_toml, toml_error
@@ -20,7 +20,7 @@ from node.devices import Car, WaterHeater
 from node.devices.abilities import Abilities
 from node.trading.preferences import Preferences
 from protocol.errors import InputError
-from protocol.model import Model, Name, PositiveSize, Size
+from protocol.model import Model, PositiveSize, Size
 
 
 class CarTable(Car):
@@ -33,10 +33,10 @@ class HeaterTable(WaterHeater):
     draws_column: str | None = Field(None, alias="column")
 
 
-class MemberTable(Preferences):
+class MemberTable(Preferences, LotTable):
     car: CarTable | None = None
     water_heater: HeaterTable | None = None
-    id: Name
+    node: StrictBool = True
     data: str | None = None
     meter: MeterOptions = MeterOptions()
     pv_scale: Size = 1.0
@@ -102,7 +102,9 @@ def load_community(path: str | Path, *, seed: int | None = None) -> Community:
         uses = _uses(path, index, table, file.timezone, weather)
         sizes = table.load_scale, table.pv_scale, table.connection_kw
         members.append(
-            Member(table.id, preferences, profile, source, *sizes, table.unusual, table.control, uses)
+            Member(
+                table.id, preferences, profile, source, *sizes, table.unusual, table.control, uses, table.node
+            )
         )
     generated = any(
         t.generate or (t.car and not t.car.sessions) or (t.water_heater and not t.water_heater.draws)

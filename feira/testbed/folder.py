@@ -12,16 +12,16 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from feira.files.meter import MeterData, MeterOptions, OpenQuestion, read_meter
+from feira.files.meter import MeterOptions
+from feira.files.meter.folder import meter_files, read_offering
 from feira.files.meter.reader import NO_OPTIONS
 from feira.files.output import write_text
-from feira.files.text import plain, quoted
+from feira.files.text import plain
 from feira.files.zones import find_zone
+from protocol.amounts import MICRO
 from protocol.errors import InputError
+from protocol.sharing import Scheme
 
-METER_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xml", ".zip", ".gz", ".nem12"}
-# These may well hold a member's data, so they are refused with advice instead of being passed over.
-UNREADABLE_SUFFIXES = {".xls", ".ods", ".numbers"}
 _SEAL = "# While this file is unchanged, feira may write it again. Checksum: "
 
 
@@ -33,6 +33,8 @@ def community_from_folder(
     sell: float,
     timezone: str,
     currency: str | None = None,
+    scheme: Scheme = "pooled",
+    local_price: float | None = None,
     options: MeterOptions = NO_OPTIONS,
     warn: Callable[[str], None] = lambda message: None,
 ) -> Path:
@@ -45,15 +47,18 @@ def community_from_folder(
         raise InputError(
             f"--buy {buy} and --sell {sell} are no tariff", remedy="Give prices per kWh, --sell the lower."
         )
-    members, taken = [], set[str]()
+    if local_price is not None and not sell <= local_price <= buy:
+        raise InputError(f"--local-price cannot be {local_price:g}", remedy="Give one from --sell to --buy.")
+    members, taken, paths = [], set[str](), meter_files(folder, warn)
     periods: dict[Path, tuple[int, int]] = {}
-    for path in _meter_files(folder, warn):
-        data, needed = _read(path, options, timezone)
+    for path in paths:
+        data, needed = read_offering(path, options, timezone)
         periods[path] = (data.start, data.end)
         first, last = (f"{datetime.fromtimestamp(moment, zone):%Y-%m-%d %H:%M}" for moment in periods[path])
         totals = ", ".join(f"{role} {channel.total:,.1f} kWh" for role, channel in data.channels.items())
         lines = ["[[member]]", f"# {first} to {last}: {totals}", f"id = {_toml(_member_id(path, taken))}"]
         lines.append(f"data = {_toml(_relative(path, out_dir))}")
+        lines += [f"share = {MICRO // len(paths) / MICRO}"] if scheme == "key" else []
         members.append("\n".join([*lines, *([f"meter = {_toml(needed)}"] if needed else [])]))
     latest, earliest = max(periods, key=lambda p: periods[p][0]), min(periods, key=lambda p: periods[p][1])
     if periods[latest][0] >= periods[earliest][1]:
@@ -70,6 +75,9 @@ def community_from_folder(
         currency=_toml(currency or _currency_of(timezone)),
         buy=buy,
         sell=sell,
+        scheme=scheme,
+        rule="marginal" if local_price is None else "fixed",
+        local=f"# local = {(buy + sell) / 2:g}" if local_price is None else f"local = {local_price}",
     )
     return _write_unless_edited(out_dir, head + "\n" + "\n\n".join(members) + "\n")
 
@@ -81,10 +89,15 @@ timezone = {timezone}
 currency = {currency}  # A label only: nothing is converted.
 slot_minutes = 60  # 5, 10, 15, 30 or 60
 mechanism = "community"  # community, p2p or auction
+local_price = "{rule}"  # marginal, midpoint or fixed
+
+[sharing]
+scheme = "{scheme}"  # pooled, key or connection. Under key, each member has a share.
 
 [tariff]
 buy = {buy}  # What the utility charges for a kWh.
 sell = {sell}  # What it pays for one.
+{local}  # Between neighbours, where local_price is "fixed".
 
 # For a dearer evening:
 # [[tariff.period]]
@@ -98,46 +111,6 @@ sell = {sell}  # What it pays for one.
 # battery = {{ capacity_kwh = 10, power_kw = 5, efficiency = 0.9, wear_per_kwh = 0.03 }}
 # pv_scale = 2.0
 """
-
-
-def _meter_files(folder: Path, warn: Callable[[str], None]) -> list[Path]:
-    if not folder.is_dir():
-        raise InputError("there is no such folder", file=folder, remedy="Check its name.")
-    files = []
-    for path in sorted(folder.iterdir(), key=lambda path: path.name):
-        results = path.name == "slots.csv" and (folder / "summary.json").exists()  # Of a run made here.
-        if results or path.name.startswith((".", "~$")) or not path.is_file():
-            continue
-        about = plain(path.stem) in ("readme", "leiame", "leia-me", "notes", "license", "sources")
-        if path.suffix.lower() in METER_SUFFIXES | UNREADABLE_SUFFIXES and not about:
-            files.append(path)
-        elif path.suffix.lower() != ".toml":
-            warn(f"Left out {quoted(path.name)}, which is not a meter file (CSV, xlsx, XML or zip).")
-    if not files:
-        raise InputError(
-            "the folder has no meter files",
-            file=folder,
-            remedy="Put one CSV, xlsx or XML file in it for each home.",
-        )
-    return files
-
-
-def _read(path: Path, offered: MeterOptions, timezone: str) -> tuple[MeterData, dict[str, Any]]:
-    """The data, and those of the offered options that the file needed."""
-    spare = offered.model_dump(exclude_none=True, exclude={"timezone"})
-    # No file asks for these: each has an answer of its own, which the user means to overrule.
-    needed: dict[str, Any] = {name: spare.pop(name) for name in ("stamps", "sheet") if name in spare}
-    while True:
-        try:
-            data = read_meter(path, MeterOptions(**needed), default_timezone=timezone)
-        except OpenQuestion as question:
-            if question.option not in spare:
-                raise
-            needed[question.option] = spare.pop(question.option)
-            continue
-        if not data.assumed & spare.keys():
-            return data, needed
-        needed |= {name: spare.pop(name) for name in sorted(data.assumed & spare.keys())}
 
 
 def _currency_of(timezone: str) -> str:

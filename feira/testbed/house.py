@@ -4,7 +4,7 @@ import numpy as np
 
 from feira.testbed.community import Member
 from feira.testbed.period import Period
-from node.devices.device import Interval
+from node.devices.device import Demand, Interval
 from node.devices.home import Holding, Metered, Present, Setpoints
 from node.devices.reservoir import Reservoir, Switch
 from node.devices.simple import SimpleDevice
@@ -76,6 +76,9 @@ class House:
             done, sees = min(done + 1, len(self.net) - 1), False
         uses = {name: course.told(done, sees) for name, course in self._courses.items()}
         return Present(float(power[0]), float(power[1]), self._controlled, state, self._modes_only, uses)
+
+    def runs(self) -> list[tuple[Reservoir, Demand, Vector]]:
+        return [(d, self._courses[d.name].demand, self.energy[d.name]) for d in self._reservoirs]
 
     def net_kwh(self, slot: int) -> float:
         return float(self.net[(slot - self._start) // self._seconds : self._done].sum())

@@ -7,6 +7,7 @@ import numpy as np
 
 from coordinator.mechanism import Prospect
 from coordinator.settlement.slot import Entry, Settlement
+from feira.testbed.community import MAIN_METER
 from feira.testbed.period import Period
 from protocol.amounts import MICRO
 from protocol.evidence import Trade
@@ -22,6 +23,7 @@ class Journal:
         self._rows = {member.id: row for row, member in enumerate(period.community.members)}
         self.entries = np.zeros((len(self._rows), period.slots, len(Entry._fields)), dtype=np.int64)
         self.price = np.full(period.slots, np.nan)
+        self.unexplained = np.zeros(period.slots, dtype=np.int64)  # The main meter's amounts.
         self.scarcity = np.zeros(period.slots)
         self.slot_rounds = np.zeros(period.slots, dtype=int)
         self.rounds: list[int] = []
@@ -49,10 +51,10 @@ class Journal:
         if np.isnan(self.price[column]):  # Otherwise this corrects a slot whose trades are counted.
             self.traded_wh.update({(seller, buyer): wh for seller, buyer, wh in settlement.paid_trades})
         self.price[column] = settlement.price / MICRO
-        if settlement.entries:
-            self.entries[[self._rows[member] for member in settlement.entries], column] = list(
-                settlement.entries.values()
-            )
+        entries = dict(settlement.entries)
+        self.unexplained[column] = entries.pop(MAIN_METER, Entry()).amount
+        if entries:
+            self.entries[[self._rows[member] for member in entries], column] = list(entries.values())
 
     def ordered(self, orders: Orders) -> None:
         if self.detailed and self._column(orders.slot) < self._period.slots:

@@ -12,6 +12,7 @@ from node.store import Store
 from protocol import charter as public
 from protocol.charter import Charter, Pace, TradeLink
 from protocol.links import default_links
+from protocol.messages import OwnTerms
 from protocol.signing import Signer
 
 
@@ -23,7 +24,10 @@ class Parties:
 
 
 def make_parties(community: Community, pace: Pace) -> Parties:
-    coordinator, signers = Signer.generate(), {member.id: Signer.generate() for member in community.members}
+    coordinator, signers = (
+        Signer.generate(),
+        {member.id: Signer.generate() for member in community.with_nodes},
+    )
     keys = {name: signer.public_key for name, signer in signers.items()}
     charter = make_charter(community, pace, run_name(community), coordinator.public_key, keys)
     return Parties(charter, coordinator, signers)
@@ -38,12 +42,13 @@ def make_charter(
     community: Community, pace: Pace, run: str, coordinator_key: str, keys: dict[str, str]
 ) -> Charter:
     return Charter(
-        **dict(community.rules),
+        **dict(community.rules.model_copy(update={"sharing": community.sharing})),
         id=run,
         coordinator_key=coordinator_key,
         pace=pace,
         members=tuple(
-            public.Member(id=m.id, key=keys[m.id], connection_kw=m.connection_kw) for m in community.members
+            public.Member(id=m.id, key=keys[m.id], connection_kw=m.connection_kw)
+            for m in community.with_nodes
         ),
         links=_links(community) if community.rules.mechanism == "p2p" else (),
     )
@@ -55,7 +60,7 @@ def _links(community: Community) -> tuple[TradeLink, ...]:
         stores = [device.stores for device in sources]
         return not all(stores), any(stores), member.pv_scale > 0, member.id
 
-    return community.links or default_links([member.id for member in sorted(community.members, key=kind)])
+    return community.links or default_links([member.id for member in sorted(community.with_nodes, key=kind)])
 
 
 def make_agent(
@@ -77,6 +82,8 @@ def make_agent(
     )
     house = House(member, period, before)
     agent = Agent(charter, member.id, signer, member.preferences, house, seed=seed, store=store)
+    if charter.special:
+        agent.household.take_terms(OwnTerms.of(charter, member.id))
     agent.household.history.record_run(first, *past)
     for device in member.preferences.reservoirs:
         member.uses[device.name].teach(device, agent.household.habits[device.name], period.start)

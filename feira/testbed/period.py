@@ -39,8 +39,17 @@ class Period:
 
     @cached_property
     def prices(self) -> tuple[Vector, Vector]:
-        """Buy and sell, for each slot."""
+        """Buy and sell, for each slot, under the common tariff."""
         return SlotPrices(self.community.rules.tariff, self.calendar).over(self.start, self.slots)
+
+    def prices_of(self, member: Member) -> tuple[Vector, Vector]:
+        lot = self.community.rules.tariff.lots.get(member.id)
+        return self._named_prices[lot.tariff] if lot and lot.tariff else self.prices
+
+    @cached_property
+    def _named_prices(self) -> dict[str, tuple[Vector, Vector]]:
+        named = SlotPrices(self.community.rules.tariff, self.calendar).named
+        return {name: prices.over(self.start, self.slots) for name, prices in named.items()}
 
     def data(self, member: Member) -> Vector:
         """Load and solar in kWh, as two rows with a column for each interval."""
@@ -95,6 +104,7 @@ def choose_period(
     whole_slots: bool = False,
 ) -> Period:
     """By default, all that the members' data share. With `whole_slots`, finer data are summed."""
+    community.check()
     rules = community.rules
     calendar = Calendar(rules.timezone, rules.slot_minutes)
     step, start = calendar.slot_seconds, start or community.start
@@ -103,8 +113,7 @@ def choose_period(
         spans += [
             (f"the draws of {member.id}", *span) for use in member.uses.values() if (span := use.span())
         ]
-    if series := rules.tariff.series:
-        spans.append(("the price file", series.edges[0], series.edges[-1]))
+    spans += [("the price file", series.edges[0], series.edges[-1]) for series in rules.tariff.all_series]
     for name, length in (("--days", days), ("--hours", hours)):
         if length is not None and not 1 <= length <= 100_000:
             raise InputError(f"{name} is {length}", remedy="Give a number from 1 to 100,000.")

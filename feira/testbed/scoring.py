@@ -7,10 +7,11 @@ import pandas as pd
 
 from coordinator.intake import CONNECTION_MARGIN
 from coordinator.settlement.slot import Entry
+from feira.testbed import utility
 from feira.testbed.details import detail_tables
+from feira.testbed.homes.needs import needs
 from feira.testbed.house import FINE_SECONDS, House
 from feira.testbed.journal import Journal
-from feira.testbed.needs import needs
 from feira.testbed.period import Period
 from feira.testbed.result import Result
 from feira.testbed.yardsticks import Yardsticks, private_cost
@@ -44,9 +45,11 @@ def score(
     summary = {"mechanism": mechanism, "members": len(houses), "slots": period.slots}
     rounds = journal.rounds or [1 if mechanism == "auction" else 0]
     summary |= {"rounds": {"mean": round(float(np.mean(rounds)), 2), "max": max(rounds)}, "seconds": 0.0}
-    summary |= _costs(period, books, houses, yardsticks)
+    summary |= _costs(period, books, houses, yardsticks, float(journal.unexplained.sum()) / MICRO)
     summary |= _setting(period, rebalance) | _energy(slots, market) | _grid(period, market, mechanism)
-    summary["needs"] = needs(period, houses)
+    summary["needs"] = needs(
+        (run for house in houses.values() for run in house.runs()), period.interval_seconds / 3600
+    )
     summary["queries"] = period.community.queries()
     summary |= {
         "known_future": known_future,
@@ -122,11 +125,18 @@ def _market(period: Period, times: Any, journal: Journal, books: dict[str, Any])
 
 
 def _costs(
-    period: Period, books: dict[str, Any], houses: dict[str, House], yardsticks: Yardsticks
+    period: Period,
+    books: dict[str, Any],
+    houses: dict[str, House],
+    yardsticks: Yardsticks,
+    unexplained: float,
 ) -> dict[str, Any]:
-    bills = {}
+    bills, peak = {}, utility.peak_charge(period, (house.net for house in houses.values()))
+    common = utility.by_imports(
+        peak + unexplained, dict(zip(houses, books["import_wh"].sum(axis=1).tolist(), strict=True))
+    )
     for row, member in enumerate(period.community.members):
-        own = private_cost(member, period, houses[member.id].energy)
+        own = private_cost(member, period, houses[member.id].energy) + common[member.id]
         paid, utility_only = (
             float(books[name][row].sum(dtype=float)) / MICRO for name in ("amount", "utility_only")
         )
@@ -161,6 +171,8 @@ def _costs(
     }
     return {
         "cost": {name: None if value is None else round(value, 6) for name, value in cost.items()},
+        "peak_charge": round(peak, 6),
+        "best_is_bound": yardsticks.best_is_bound,
         "captured": captured,
         "captured_reason": None
         if captured is not None
@@ -182,6 +194,10 @@ def _setting(period: Period, rebalance: bool) -> dict[str, Any]:
             name: getattr(rules, name)
             for name in ("name", "currency", "timezone", "slot_minutes", "settlement", "local_price")
         },
+        "scheme": rules.sharing.scheme,
+        "fixed_price": rules.tariff.local if rules.local_price == "fixed" else None,
+        "own_tariffs": sum(bool(lot.tariff) for lot in rules.tariff.lots.values()),
+        "without_node": len(period.community.members) - len(period.community.with_nodes),
         "local_fee": rules.tariff.local_fee,
         "start": period.calendar.local(period.start).isoformat(),
         "end": period.calendar.local(period.end).isoformat(),

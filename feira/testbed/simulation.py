@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from coordinator.ledger import Ledger
 from coordinator.market import Market
-from feira.testbed.house import House
+from coordinator.registry import Dates
+from feira.testbed import utility
+from feira.testbed.house import House, registers
 from feira.testbed.journal import Journal
 from feira.testbed.opening import Spread, Task, open_world
 from feira.testbed.parties import Parties, make_agent
@@ -135,8 +137,11 @@ class Simulation(Homes):
         super().__init__(period, parties.charter, parties.signers, world, task)
         self.parties, self.ledger = parties, ledger
         self.journal = Journal(period, detailed=task.details)
-        self.market = self.new_market()
-        self.houses = {m.id: self.houses.get(m.id) or House(m, period) for m in period.community.members}
+        nodeless = utility.nodeless_houses(period)
+        self._files = {name: registers(house.net, period.beats) for name, house in nodeless.items()}
+        self._filed = 0  # The slots that those have reached the ledger for.
+        self.market, known = self.new_market(), self.houses | nodeless
+        self.houses = {m.id: known.get(m.id) or House(m, period) for m in period.community.members}
 
     def new_market(self) -> Market:
         parties, journal = self.parties, self.journal
@@ -144,21 +149,37 @@ class Simulation(Homes):
             parties.charter,
             parties.coordinator,
             self.ledger,
+            dates=Dates(nodeless=frozenset(filter(None, [*self._files, parties.charter.sharing.main_meter]))),
             on_negotiated=journal.negotiated,
             on_settled=journal.settled,
         )
         market.journal = journal
         market.bookkeeper.intake.margin = math.inf  # No fuse blows here, so such a reading is true.
+        for member in (member for member in self.period.community.members if not member.node):
+            first, (load, pv) = self.period.history(member)
+            known = max(len(load) - utility.LATE_DAYS * self.period.calendar.slots_per_day, 0)
+            market.hindsight.recall(member.id, first, (load - pv)[:known])
         return market
 
     async def step(self) -> None:
         await super().step()
         if self.market.bookkeeper.error:
             raise self.market.bookkeeper.error
+        self._take_files()
         if self.journal.detailed and self.slots_done == self.period.slots:
             for slot in self.ledger.settled_slots(self.period.start, self.period.end):
                 state = self.ledger.state(slot)
                 self.journal.agreed(slot, state.trades.values(), state.settlement())
+
+    def _take_files(self) -> None:
+        period, per_day = self.period, self.period.calendar.slots_per_day
+        days = self.slots_done // per_day - utility.LATE_DAYS
+        until = period.slots if self.slots_done == period.slots else max(days * per_day, 0)
+        utility.book(period, self._files, range(self._filed, until), self.ledger, self.journal)
+        self._filed = until
+        if until == period.slots:
+            main = utility.main_meter(period, (house.net for house in self.houses.values()))
+            utility.book(period, main, range(until), self.ledger, self.journal)
 
     def _end_auctions(self) -> None:
         self.market.host.wake_at = math.inf  # No auction for a slot that will never be delivered.

@@ -11,8 +11,10 @@ from node.planning.lately import Lately, coming_kwh
 from node.planning.plan import Plan, Solvers
 from node.planning.sky import Sky
 from protocol.charter import Charter
+from protocol.messages import OwnTerms
 from protocol.model import Vector
 from protocol.planning import planning_prices, shifted
+from protocol.tariff import SlotPrices
 
 CONNECTION_SHARE = 0.85  # The rest is for what the forecast of the load misses.
 
@@ -23,6 +25,7 @@ class Household:
     def __init__(self, charter: Charter, member: str, equipment: Equipment, home: Home) -> None:
         self._member = member
         self.charter, self.home = charter, home
+        self._terms: tuple[OwnTerms, SlotPrices] | None = None
         self.history = History(charter.calendar)
         self.forecaster: Forecaster = MeanForecaster(self.history)
         self.sky: Sky | None = None
@@ -36,6 +39,19 @@ class Household:
         self.habits = {device.name: device.habit(charter.calendar) for device in self._reservoirs}
         self._solvers: Solvers = {}
         self._lately = Lately(self.history)
+
+    @property
+    def terms(self) -> OwnTerms | None:
+        """What the member was told beside the charter, while that holds."""
+        return self._terms[0] if self._terms and self._terms[0].revision >= self.charter.revision else None
+
+    @property
+    def prices(self) -> SlotPrices:
+        """Of the member's own tariff."""
+        return self._terms[1] if self._terms and self.terms else self.charter.prices
+
+    def take_terms(self, terms: OwnTerms) -> None:
+        self._terms = terms, SlotPrices(terms.tariff, self.charter.calendar)
 
     def replan(self, beat: Beat, now: float, *, ahead: bool = False) -> Plan | None:
         """A plan from the start of a beat, carried over from the last one. None if the meters are silent.
@@ -58,7 +74,12 @@ class Household:
         devices = [device for device in self._devices if device.name in present.controlled]
         limit_kwh = (self._connection_kw or np.inf) * calendar.slot_hours
         self.plan = Plan(
-            devices, outlook, planning_prices(self.charter, slot), earlier, self._solvers, limit_kwh
+            devices,
+            outlook,
+            planning_prices(self.charter, slot, self.prices, (self.terms or self.charter).sharing),
+            earlier,
+            self._solvers,
+            limit_kwh,
         )
         self.planned_slot = slot
         if slot < self.serves_home_until:
@@ -90,7 +111,7 @@ class Household:
         return listed.connection_kw if listed else None
 
     def _plan_alone(self, plan: Plan) -> None:
-        buy, sell = self.charter.prices.over(self.planned_slot, self.charter.steps)
+        buy, sell = self.prices.over(self.planned_slot, self.charter.steps)
         plan.fix(run_alone(plan.devices, plan.outlook, buy, sell, self._connection_kw))
 
     def outlook(self, beat: Beat, present: Present, ahead: bool) -> Outlook:
@@ -117,7 +138,8 @@ class Household:
         demands, edges = {}, (start + 3600 * np.concatenate([[0.0], hours.cumsum()])).round()
         for device in (device for device in self._reservoirs if device.name in present.controlled):
             stored = present.stored_kwh[device.name]
-            demand = self.habits[device.name].expect(present.uses[device.name], stored, edges)
+            buy = self.prices.over(slot, charter.steps)[0]
+            demand = self.habits[device.name].expect(present.uses[device.name], stored, edges, buy)
             if self._connection_kw:  # It starts early enough to do without passing the connection, if it can.
                 room = np.clip(
                     CONNECTION_SHARE * self._connection_kw * hours - expected[0], 0, demand.most_kwh

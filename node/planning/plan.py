@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ from protocol.planning import PlanningPrices
 log = logging.getLogger(__name__)
 
 Solvers = dict[tuple[object, ...], Solver]
+
+
+class Tier(NamedTuple):
+    """Imports beyond `kwh` in a slot cost `fee` more."""
+
+    kwh: Vector
+    fee: Vector
 
 
 def size_class(kwh: float) -> float:
@@ -47,7 +55,8 @@ class Plan:
         if not self._curtailing and Solar.name in self.energy:
             self.energy[Solar.name] = idle
         # The fee is billed on the import register, which no later export winds back.
-        self._fee, self._threshold = prices.fee, np.concatenate([[outlook.metered_kwh], idle[1:]])
+        self._fee, self.threshold = prices.fee, np.concatenate([[outlook.metered_kwh], idle[1:]])
+        self._tier: Tier | None = None
         self.fixed = False
         self._solver: Solver | None = None
         self._moving: list[Device] = []
@@ -65,9 +74,9 @@ class Plan:
         most = sum((most for name, (_, most) in self._reach.items() if self._moves(name)), self.base)
         return least.clip(-self.limit_kwh, self.limit_kwh), most.clip(-self.limit_kwh, self.limit_kwh)
 
-    def charge_above(self, threshold: Vector, fee: Vector) -> None:
+    def charge_above(self, threshold: Vector, fee: Vector, tier: Tier | None = None) -> None:
         """From now on, net energy beyond `threshold` costs `fee` more. At first that is the local fee."""
-        self._fee, self._threshold, self._solver = fee, threshold, None
+        self._fee, self.threshold, self._tier, self._solver = fee, threshold, tier, None
 
     def fix(self, energy: dict[str, Vector]) -> None:
         """Run the devices so, whatever the market says."""
@@ -121,7 +130,8 @@ class Plan:
     def _posed_solver(self) -> Solver:
         self._still = self.net_kwh - sum(self.energy[device.name] for device in self._moving)
         with_fee, bounded = bool(self._fee.any()), self.limit_kwh < math.inf
-        key = (len(self.base), with_fee, bounded, *(device.name for device in self._moving))
+        tiered = self._tier is not None
+        key = (len(self.base), with_fee, bounded, tiered, *(device.name for device in self._moving))
         if key not in self._solvers:
             self._solvers[key] = Solver(
                 self._moving,
@@ -129,11 +139,15 @@ class Plan:
                 float(self.outlook.hours[-1]),
                 with_fee=with_fee,
                 bounded=bounded,
+                tiered=tiered,
             )
         room = np.array([-self.limit_kwh - self._still, self.limit_kwh - self._still])
         if bounded:  # Devices may not push the home past its connection, but may always stay idle.
             idle = sum(device.runnable(np.zeros_like(self.base), self.outlook) for device in self._moving)
             room = np.array([np.minimum(room[0], idle), np.maximum(room[1], idle)])
-        kink = self._threshold - self._still
+        kink = self.threshold - self._still
         self._solvers[key].pose(self.outlook, self._fee, kink, room, self.weight, self.prices.scale)
+        if self._tier:
+            left = np.maximum(self._tier.kwh - np.maximum(self.threshold, 0), 0)
+            self._solvers[key].pose_tier(self._tier.fee, kink + left)
         return self._solvers[key]

@@ -36,7 +36,14 @@ class Solver:
     that one accuracy suits a flat and a wind farm, cents and rupiah."""
 
     def __init__(
-        self, devices: Sequence[Device], steps: int, hours: float, *, with_fee: bool, bounded: bool
+        self,
+        devices: Sequence[Device],
+        steps: int,
+        hours: float,
+        *,
+        with_fee: bool,
+        bounded: bool,
+        tiered: bool = False,
     ) -> None:
         self._devices, self._steps, self._with_fee = devices, steps, with_fee
         structures = [device.structure(steps, hours) for device in devices]
@@ -49,9 +56,16 @@ class Solver:
         self._bounded = bounded
         if bounded:
             blocks.append([None, one])
-        if with_fee:  # Two last variables a step: what lies past the ramp, and what on it.
+        if with_fee:  # Two more variables a step: what lies past the ramp, and what on it.
             both = [[None, -one, sparse.hstack([one, one])], [None, None, sparse.identity(2 * steps)]]
             blocks = [*([*row, None] for row in blocks), *both]
+        if tiered:  # And one more: what lies past the second kink.
+            none = [None] * (len(blocks[0]) - 2)
+            blocks = [*([*row, None] for row in blocks), [None, -one, *none, one], [None, None, *none, one]]
+        self._tier: Vector | None = None
+        self._past, self._on = (
+            slice(self._y.stop + n * steps, self._y.stop + (n + 1) * steps) for n in (0, 1)
+        )
         self._rows = sparse.bmat(blocks, format="csc")
         self._linear = np.zeros(self._rows.shape[1])
         self._curvature = np.zeros(self._rows.shape[1])
@@ -79,9 +93,13 @@ class Solver:
             doubt = np.zeros(self._steps) if outlook.doubt_kwh is None else outlook.doubt_kwh
             self._ramp = np.where(doubt > NARROWEST * size, (BELOW + ABOVE) * doubt, 0.0)
             self._kink = kink - BELOW / (BELOW + ABOVE) * self._ramp
-            self._linear[self._y.stop : -self._steps] = fee / scale
-            self._curvature[-self._steps :] = fee * (size / scale) / np.where(self._ramp, self._ramp, np.inf)
+            self._linear[self._past] = fee / scale
+            self._curvature[self._on] = fee * (size / scale) / np.where(self._ramp, self._ramp, np.inf)
         self._bounds_are_set = False
+
+    def pose_tier(self, fee: Vector, kink: Vector) -> None:
+        """After `pose`, for one that is `tiered`."""
+        self._linear[-self._steps :], self._tier = fee / self._scale, kink
 
     def solve(self, price: Vector, target: Vector, rho: Vector) -> list[Vector]:
         """Each device's energy, such that it can really run it."""
@@ -110,6 +128,7 @@ class Solver:
             bounds = [*((t.lower, t.upper) for t in coefficients), (zero, zero)]
             bounds += [(self._room[0], self._room[1])] if self._bounded else []
             bounds += [(-self._kink, free), (zero, free), (zero, self._ramp)] if self._with_fee else []
+            bounds += [] if self._tier is None else [(-self._tier, free), (zero, free)]
             lower, upper = zip(*bounds, strict=True)
             changes |= {"l": np.concatenate(lower) / self._size, "u": np.concatenate(upper) / self._size}
         try:

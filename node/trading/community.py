@@ -10,10 +10,11 @@ import numpy as np
 
 from node.planning.household import Beat, Household
 from node.planning.plan import Plan
+from node.trading.margins import margins
 from node.trading.pliancy import adapted
 from node.trading.trader import Trader
 from protocol.errors import Dropped
-from protocol.messages import Call, Close, Message, Proposal
+from protocol.messages import Call, Close, Message, Proposal, Quote
 
 
 class CommunityTrader(Trader):
@@ -49,6 +50,11 @@ class CommunityTrader(Trader):
             len(message.correction) == len(message.rho) == steps and min(message.rho) > 0
         ):
             raise Dropped("malformed")
+        if isinstance(message, Quote):
+            if len(message.scarcity) != steps or {len(message.local), len(message.allotted_kwh)} - {0, steps}:
+                raise Dropped("malformed")
+            if self.household.terms is None:  # They are on their way. Until then the home is served.
+                raise Dropped("unexpected")
         beat = message.slot, message.negotiation
         if beat > self.beat and self.is_imminent(beat, now):
             self.begin(beat, now)
@@ -69,11 +75,15 @@ class CommunityTrader(Trader):
         plan = self._plan
         if not (first or call.everyone or (plan and plan.weight) or self.member in call.missing):
             return []
-        net_kwh, weight = [], 0.0
+        net_kwh, weight, metered_kwh, terms = [], 0.0, 0.0, self.household.terms
         if plan:
             if first:
                 self._pliancy = np.ones(len(call.price))
             price = np.array(call.price)
+            if isinstance(call, Quote) and terms:
+                price, fee, tier = margins(terms, call, plan)
+                plan.charge_above(plan.threshold, fee, tier)
+                metered_kwh = plan.outlook.metered_kwh * (terms.sharing.scheme == "connection")
             plan.expect(price)
             if weight := plan.weight:
                 before, share = plan.net_kwh, weight * self._pliancy
@@ -92,6 +102,7 @@ class CommunityTrader(Trader):
                 net_kwh=net_kwh,
                 weight=weight,
                 pliancy=self._pliancy.tolist() if weight else [],
+                metered_kwh=round(metered_kwh, 6),
             )
         ]
 

@@ -36,10 +36,15 @@ def variants(
 
 
 def usual_variants(community: Community, known_future: bool = False) -> dict[str, Community]:
+    if community.rules.special:  # No other mechanism can honour its rules.
+        return variants(community, ["community"])
     if known_future:
         return variants(community, ["community", "p2p"])
     community = community.changed(settlement="delivered")
-    return variants(community, ["community", "p2p", "auction"], ["value", "bands", "passive"]) | {
+    found = variants(community, ["community", "p2p", "auction"], ["value", "bands", "passive"])
+    if community.with_nodes != community.members:  # Contracts take a node.
+        return found
+    return found | {
         "auction, value, contract": community.changed(
             mechanism="auction", strategy="value", settlement="contract"
         )

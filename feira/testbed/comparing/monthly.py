@@ -6,9 +6,8 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 
-from feira.testbed.house import registers
 from feira.testbed.period import Period
-from node.planning.alone import run_alone
+from feira.testbed.yardsticks import left_alone
 
 
 def monthly_readings(period: Period) -> pd.DataFrame:
@@ -17,7 +16,7 @@ def monthly_readings(period: Period) -> pd.DataFrame:
     `price` is the average on what the member imported, and `utility` its bill at the tariff. `covered` is
     the part of the month's days that lies in the period.
     """
-    step, (buy, sell) = period.calendar.slot_seconds, period.prices
+    step = period.calendar.slot_seconds
     days = [period.calendar.local(slot).date() for slot in range(period.start, period.end, step)]
     firsts = sorted({day.replace(day=1) for day in days})
     months = (
@@ -31,10 +30,8 @@ def monthly_readings(period: Period) -> pd.DataFrame:
     ]
     slots, rows = np.bincount(months), []
     for member in period.community.members:
-        outlook, each = period.outlook(member), (np.repeat(buy, period.beats), np.repeat(sell, period.beats))
-        energy = run_alone(member.preferences.devices, outlook, *each, member.connection_kw)
-        net = sum(energy.values(), outlook.load_kwh - outlook.pv_kwh)
-        taken, given = (wh / 1000 for wh in registers(net, period.beats))
+        (buy, sell), left = period.prices_of(member), left_alone(member, period)
+        taken, given = left.import_wh / 1000, left.export_wh / 1000
         imported, paid = np.bincount(months, taken), np.bincount(months, taken * buy)
         columns = {
             "member": member.id,

@@ -44,7 +44,8 @@ class Job(Model):
         community = period.community
         # Dealt out like cards, with the busiest first, so that all workers finish a round together.
         order = sorted(
-            community.members, key=lambda m: (not m.preferences.initial_state(), -len(m.preferences.devices))
+            community.with_nodes,
+            key=lambda m: (not m.preferences.initial_state(), -len(m.preferences.devices)),
         )
         return cls(
             run=run,
@@ -85,7 +86,7 @@ def _digests(community: Community, with_data: set[str]) -> dict[str, str]:
         parts["the weather forecast"] = ""
     parts["the list of members"] = _digest(to_json([member.id for member in community.members]))
     for m in community.members:
-        settings = m.preferences, m.load_scale, m.pv_scale, m.connection_kw, m.control
+        settings = m.preferences, m.load_scale, m.pv_scale, m.connection_kw, m.control, m.node
         parts[f"the settings of {m.id}"] = _digest(to_json(settings))
         if m.id in with_data:
             parts[f"the data of {m.id}"] = _digest(_data(m))

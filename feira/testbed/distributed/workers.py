@@ -36,7 +36,7 @@ class Workers:
     wait_seconds: float = 300.0
 
     def check(self, community: Community, broker: str) -> None:
-        most = min(len(community.members), MOST_WORKERS)
+        most = min(len(community.with_nodes), MOST_WORKERS)
         if not 1 <= self.count <= most:
             raise InputError(f"--workers is {self.count}", remedy=f"Give a number from 1 to {most}.")
         if self.remote and "://" not in broker:

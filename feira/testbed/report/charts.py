@@ -102,12 +102,15 @@ class RunCharts:
 
     def typical_day(self) -> Captioned:
         _, slots = self._, self.result.slots
+        later = slots.reindex(
+            columns=["car_kwh", "heater_kwh"], fill_value=0.0
+        )  # A result of 0.1 has neither.
         flows = {
             (_("Solar"), charts.SOLAR, True): slots["pv_kwh"] - slots["curtailed_kwh"],
             (_("Generators"), charts.GREY, True): slots["generator_kwh"],
             (_("Batteries"), charts.BATTERY, True): slots["battery_kwh"],
-            (_("Cars"), charts.UTILITY, False): slots["car_kwh"],
-            (_("Water heaters"), charts.GREEN, False): slots["heater_kwh"],
+            (_("Cars"), charts.UTILITY, False): later["car_kwh"],
+            (_("Water heaters"), charts.GREEN, False): later["heater_kwh"],
             (_("Load"), charts.LOAD, False): slots["load_kwh"] + slots["elastic_kwh"],
         }
         series = []
@@ -122,7 +125,7 @@ class RunCharts:
         return Captioned(self._as_day(figure), caption)
 
     def typical_price(self) -> Captioned | None:
-        if self.days <= 1:
+        if self.days <= 1 or self.summary["local_price"] == "fixed":
             return None
         buy, sell, price = (self._by_time_of_day(self.market[name]) for name in ("buy", "sell", "price"))
         figure = price_chart(self.day, buy, sell, price, self.summary["currency"], self.lang)

@@ -78,3 +78,16 @@ def test_from_a_folder_to_an_answer(tmp_path, run_feira):
     assert (summary["slots"], list(summary["bills"])) == (24, ["ana", "rui"])
     assert summary["cost"]["alone"] == pytest.approx(0.3 * energy[0] - 0.05 * energy[1])
     assert (tmp_path / "out" / "community.toml").is_file()
+
+
+def test_a_key_gets_equal_shares_that_stay_within_one(street, tmp_path):
+    for number in range(4):
+        write_meter(street / f"flat-{number}.csv")
+    path = community_from_folder(street, tmp_path / "out", scheme="key", local_price=0.16, **TERMS)
+    rules = load_community(path).rules
+    assert (rules.sharing.scheme, rules.local_price, rules.tariff.local) == ("key", "fixed", 0.16)
+    assert [lot.share for lot in rules.tariff.lots.values()] == [0.166666] * 6
+    path = community_from_folder(street, tmp_path / "out", scheme="connection", **TERMS)
+    assert load_community(path).rules.special == 'scheme = "connection"'
+    with pytest.raises(InputError, match="--local-price cannot be 16"):
+        community_from_folder(street, tmp_path / "out", local_price=16, **TERMS)

@@ -304,7 +304,8 @@ def test_only_the_community_keeps_the_grid_limits_while_it_runs(mechanism):
     result = feira.simulate(community)
     net, grid = result.market["net_kwh"], result.summary["grid"]
     if mechanism == "community":
-        assert (net.min(), net.max(), grid["breaches"]) == pytest.approx((-3, 5, 0), rel=0.01)
+        # The limits bind, and up to 3% is kept in hand.
+        assert 0.965 < net.min() / -3 <= 1.001 and 0.965 < net.max() / 5 <= 1.001 and grid["breaches"] == 0
     else:
         assert grid["breaches"] == 6
         assert "does not enforce" in result.summary["warnings"][0]

@@ -11,9 +11,9 @@ import feira
 from feira.testbed.community import Community, Member
 from feira.testbed.homes import made_up
 from feira.testbed.homes.generated import GeneratedProfile, Sizes, Street, Weather
+from feira.testbed.homes.needs import needs
 from feira.testbed.homes.uses import Sessions
 from feira.testbed.house import House
-from feira.testbed.needs import needs
 from feira.testbed.period import choose_period
 from node.devices import Car, WaterHeater
 from node.devices.car import Stay
@@ -127,7 +127,7 @@ def test_what_was_wanted_and_missing_is_counted():
     period = choose_period(community)
     house = House(community.members[0], period)
     house.energy["car"][19] = 5
-    found = needs(period, {"0": house})
+    found = needs(house.runs(), 1.0)
     assert found["car"] == {"wanted_kwh": 14, "missing_kwh": 9, "missing_alone_kwh": 0}
     heat = found["water_heater"]
     assert 0 < heat["wanted_kwh"] - 9 < heat["missing_kwh"] < heat["wanted_kwh"] - 7

@@ -1,0 +1,90 @@
+"""What only the utility knows in a run: the meters of members without a node, and the main meter."""
+
+import calendar
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from coordinator.ledger import Ledger
+from coordinator.ledger.chronicle import Chronicle
+from feira.testbed.community import MAIN_METER
+from feira.testbed.house import House, registers
+from feira.testbed.journal import Journal
+from feira.testbed.period import Period
+from protocol.evidence import Reading
+from protocol.model import Vector
+
+LATE_DAYS = 2  # A day's file comes this long after its end.
+
+Registers = tuple[Vector, Vector]
+
+
+def nodeless_houses(period: Period) -> dict[str, House]:
+    """Nothing steers them, so all that they will do is known."""
+    houses = {member.id: House(member, period) for member in period.community.members if not member.node}
+    for house in houses.values():
+        house.advance(period.end)
+    return houses
+
+
+def main_meter(period: Period, nets: Iterable[Vector]) -> dict[str, Registers]:
+    """Where there is one, it nets the members within each interval of data, and no longer."""
+    if period.community.rules.sharing.scheme != "connection":
+        return {}
+    return {MAIN_METER: registers(np.sum(list(nets), axis=0), period.beats)}
+
+
+def readings(period: Period, meters: Mapping[str, Registers], index: int) -> list[Reading]:
+    slot = period.start + index * period.calendar.slot_seconds
+    return [
+        Reading(
+            member=name, slot=slot, import_wh=int(taken[index]), export_wh=int(given[index]), source="utility"
+        )
+        for name, (taken, given) in meters.items()
+    ]
+
+
+def book(
+    period: Period, meters: Mapping[str, Registers], slots: range, ledger: Ledger, journal: Journal
+) -> None:
+    if not (meters and slots):
+        return
+    chronicle = Chronicle(ledger)
+    with ledger.transaction():
+        for index in slots:
+            slot, read = period.start + index * period.calendar.slot_seconds, readings(period, meters, index)
+            terms = chronicle.terms(slot)
+            assert terms
+            if settlement := ledger.settle(slot, terms, map(ledger.vouch_for, read), [])[1]:
+                journal.settled(slot, settlement)
+
+
+def months(period: Period) -> list[tuple[list[int], float]]:
+    """The slots of each calendar month, and the charge on a kWh in the highest, pro rata for a part."""
+    if not (charge := period.community.rules.sharing.peak_charge):
+        return []
+    step, hours = period.calendar.slot_seconds, period.calendar.slot_hours
+    days = [period.calendar.local(slot) for slot in range(period.start, period.end, step)]
+    numbers, found = np.array([12 * day.year + day.month - 1 for day in days]), []
+    for number in np.unique(numbers).tolist():
+        slots, length = (
+            np.flatnonzero(numbers == number),
+            calendar.monthrange(number // 12, number % 12 + 1)[1],
+        )
+        found.append((slots.tolist(), charge * min(len(slots) * hours / 24 / length, 1.0) / hours))
+    return found
+
+
+def peak_charge(period: Period, nets: Iterable[Vector]) -> float:
+    return sum(
+        charge * float(taken[slots].max()) / 1000
+        for taken, _ in main_meter(period, nets).values()
+        for slots, charge in months(period)
+    )
+
+
+def by_imports(amount: float, import_wh: Mapping[str, float]) -> dict[str, float]:
+    total = sum(import_wh.values())
+    return {
+        member: amount * (wh / total if total else 1 / len(import_wh)) for member, wh in import_wh.items()
+    }
