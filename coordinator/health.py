@@ -1,9 +1,13 @@
 """What nodes say of their own meter, clock and control. It bears on no money."""
 
+import logging
 import math
 from typing import Literal, NamedTuple
 
-from protocol.messages import Health, Proposal
+from protocol.charter import Charter
+from protocol.messages import Filing, Health, Proposal
+
+log = logging.getLogger(__name__)
 
 Part = Literal["meter", "clock", "control"]
 
@@ -23,8 +27,27 @@ class Ward:
     def __init__(self) -> None:
         self._reported: dict[str, tuple[float, Condition]] = {}
         self._inferred: dict[str, tuple[float, Condition]] = {}
+        self.first_release: set[str] = set()
+        self._named: set[str] = set()  # In the log.
+
+    def note_release(self, filing: Filing, charter: Charter) -> None:
+        member = filing.member
+        (self.first_release.add if filing.sent_at is None else self.first_release.discard)(member)
+        if self.must_update(member, charter) and member not in self._named:
+            self._named.add(member)
+            log.warning(
+                "the node of %s must be updated: release 0.1 cannot plan under %s. "
+                "Until then it serves only its own home, and is settled on its meter",
+                member,
+                charter.special,
+            )
+
+    def must_update(self, member: str, charter: Charter) -> bool:
+        """The main meter's node has nothing to plan."""
+        return member in self.first_release and member != charter.sharing.main_meter and bool(charter.special)
 
     def hear(self, health: Health, now: float, leeway_seconds: float) -> None:
+        self.first_release.discard(health.member)
         on_time = abs(health.sent_at - now) <= max(SKEW_SECONDS, leeway_seconds)
         sound: dict[Part, bool] = {
             "meter": health.meter,

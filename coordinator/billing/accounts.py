@@ -1,4 +1,5 @@
-"""What members owe one another, from bill to bill. The utility and the network are paid directly.
+"""What members owe one another, from bill to bill. The utility and the network are paid directly,
+except behind one connection, where the community's account collects for them.
 
 A community need not record payments, and each bill then stands alone. From the first bill on which one is
 recorded, what was not paid is carried forward.
@@ -11,7 +12,8 @@ from datetime import date
 from decimal import Decimal
 from typing import NamedTuple
 
-from coordinator.billing.charges import Scope, in_coins, to_coins
+from coordinator.billing.charges import Scope, to_coins
+from coordinator.billing.dues import dues
 from coordinator.billing.timeline import Timeline
 from coordinator.ledger import Books
 from coordinator.ledger.records import COMMUNITY, Adjustment, Remittance
@@ -60,9 +62,9 @@ def accounts(books: Books, timeline: Timeline, scope: Scope) -> defaultdict[str,
     for record, closed in timeline.closings.items():
         if tracked <= record <= scope.previous:
             earlier = Scope.of(books, timeline, closed.start, closed.end, record, closed.payable)
-            for part in earlier.entries(books):
-                for member, charges in in_coins(part, sorted(part), timeline.digits).items():
-                    found[member].brought_forward += charges.neighbours
+            owed = dues(books, timeline, earlier)
+            for member, charges in (*owed.own.items(), *owed.corrections.items()):
+                found[member].brought_forward += charges.neighbours + charges.joint
             for member, posting in _adjustments(books, timeline, earlier):
                 found[member].brought_forward += posting.amount
     for record, payment in payments.items():

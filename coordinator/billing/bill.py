@@ -6,12 +6,13 @@ ledger learns about it later is a correction on the first period that is still o
 
 from collections import defaultdict
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from decimal import Decimal
 
 from coordinator.billing.accounts import Account, Payment, accounts, payments_due
-from coordinator.billing.charges import Charges, Lines, Reason, Scope, in_coins, lines, reasons
+from coordinator.billing.charges import Charges, Lines, Reason, Scope, lines, reasons
 from coordinator.billing.doubts import Coverage, Doubt, coverage, doubts
+from coordinator.billing.dues import Dues, dues
 from coordinator.billing.timeline import ONE_DAY, BillingPeriod, PaymentTerms, Timeline
 from coordinator.ledger import Books, Opening
 from coordinator.ledger.books import FOREVER
@@ -34,6 +35,7 @@ class Statement:
     corrections: Charges
     reasons: list[Reason]
     account: Account
+    unexplained_wh: int = 0  # Its share of what the main meter counted beyond the members' meters.
 
     @property
     def slots_read(self) -> int:
@@ -41,13 +43,7 @@ class Statement:
 
     @property
     def due(self) -> Charges:
-        ours, earlier = self.charges, self.corrections
-        return Charges(
-            ours.neighbours + earlier.neighbours,
-            ours.fee + earlier.fee,
-            ours.utility + earlier.utility,
-            ours.utility_only + earlier.utility_only,
-        )
+        return self.charges + self.corrections
 
     @property
     def saving(self) -> Decimal:
@@ -56,8 +52,25 @@ class Statement:
     @property
     def balance(self) -> Decimal:
         """What the member owes within the community."""
-        account = self.account
-        return account.brought_forward - account.paid + self.due.neighbours + account.adjusted
+        account, due = self.account, self.due
+        return account.brought_forward - account.paid + due.neighbours + due.joint + account.adjusted
+
+
+@dataclass(frozen=True)
+class ConnectionBill:
+    """What the community's account collects from the members, and owes in its turn."""
+
+    import_wh: int
+    export_wh: int
+    peaks: tuple[tuple[datetime, float], ...]  # For each calendar month: when, and the kW.
+    energy: Decimal
+    peak: Decimal
+    corrections: Decimal
+    fee: Decimal  # To the network account.
+
+    @property
+    def utility(self) -> Decimal:
+        return self.energy + self.peak + self.corrections
 
 
 @dataclass(frozen=True)
@@ -75,6 +88,7 @@ class Bill:
     payments: tuple[Payment, ...]
     terms: PaymentTerms
     doubts: tuple[Doubt, ...]
+    connection: ConnectionBill | None = None
 
 
 def make_bill(books: Books, period: BillingPeriod, terms: PaymentTerms | None = None) -> Bill:
@@ -88,13 +102,14 @@ def make_bill(books: Books, period: BillingPeriod, terms: PaymentTerms | None = 
         else:
             payable, terms = timeline.is_payable(period), terms or PaymentTerms()
         scope = Scope.of(books, timeline, start, end, closing or FOREVER, payable)
-        (entries, corrections), tenures = scope.entries(books), books.tenures(before=scope.before)
+        entries, tenures = books.totals(start, end, before=scope.before), books.tenures(before=scope.before)
+        owed, none = dues(books, timeline, scope), Charges.none(timeline.digits)
         held, covered = accounts(books, timeline, scope), coverage(books, timeline, scope, tenures, entries)
         open_accounts = (
             m for m, one in held.items() if one.brought_forward or one.adjustments or one.payments
         )
-        members = sorted({*entries, *corrections, *open_accounts})
-        ours, earlier = (in_coins(part, members, timeline.digits) for part in (entries, corrections))
+        members = sorted({*owed.own, *owed.corrections, *open_accounts})
+        ours, earlier = ({m: part.get(m, none) for m in members} for part in (owed.own, owed.corrections))
         split, why = (
             lines(books, scope, entries, ours, timeline.digits),
             reasons(books, timeline, scope, earlier),
@@ -119,11 +134,13 @@ def make_bill(books: Books, period: BillingPeriod, terms: PaymentTerms | None = 
                 charges=ours[member],
                 lines=split[member],
                 corrections=earlier[member],
-                reasons=why[member],
+                reasons=why[member] + owed.joint_reasons[member],
                 account=held[member],
+                unexplained_wh=owed.joint.unexplained_wh.get(member, 0),
             )
         )
     balances = {statement.member: statement.balance for statement in statements}
+    connection = _connection(timeline, owed)
     return Bill(
         opening=timeline.opening,
         period=period,
@@ -133,9 +150,27 @@ def make_bill(books: Books, period: BillingPeriod, terms: PaymentTerms | None = 
         record=basis.record,
         hash=basis.hash,
         statements=tuple(statements),
-        payments=payments_due(balances, treasurer=terms.treasurer is not None),
+        payments=payments_due(balances, treasurer=terms.treasurer is not None or connection is not None),
         terms=terms,
         doubts=tuple(doubted),
+        connection=connection,
+    )
+
+
+def _connection(timeline: Timeline, owed: Dues) -> ConnectionBill | None:
+    if not owed.joint.charges and not any(charges.joint for charges in owed.corrections.values()):
+        return None
+    own, earlier = (
+        sum(part.values(), Charges.none(timeline.digits)) for part in (owed.own, owed.corrections)
+    )
+    return ConnectionBill(
+        import_wh=owed.joint.import_wh,
+        export_wh=owed.joint.export_wh,
+        peaks=tuple((timeline.calendar.local(slot), kw) for slot, kw in owed.joint.peaks),
+        energy=own.joint_utility + own.losses,
+        peak=own.peak,
+        corrections=earlier.joint - earlier.joint_fee,
+        fee=own.joint_fee + earlier.joint_fee,
     )
 
 

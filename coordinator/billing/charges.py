@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import date
 from decimal import Decimal
 from typing import Literal, NamedTuple
@@ -12,9 +12,13 @@ from coordinator.billing.timeline import Timeline
 from coordinator.ledger import Books
 from coordinator.settlement.price import talked_price
 from coordinator.settlement.slot import Entry
+from coordinator.settlement.terms import Terms
 from protocol.amounts import MICRO, round_together
 
-Cause = Literal["own reading", "utility's reading", "neighbour's reading", "repriced", "membership"]
+Cause = Literal[
+    "own reading", "utility's reading", "neighbour's reading", "main meter's reading",
+    "repriced", "remetered", "membership", "split", "losses", "peak",
+]  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -25,10 +29,34 @@ class Charges:
     fee: Decimal
     utility: Decimal
     utility_only: Decimal  # What the utility alone would have charged.
+    # Behind one connection: shares of the main meter's bill, and the parts of `fee` and `utility` from there.
+    losses: Decimal
+    peak: Decimal
+    joint_fee: Decimal
+    joint_utility: Decimal
+
+    @classmethod
+    def none(cls, digits: int) -> "Charges":
+        return cls(*(to_coins(0, digits) for _ in fields(cls)))
+
+    def __add__(self, other: "Charges") -> "Charges":
+        return Charges(*(amount + getattr(other, name) for name, amount in vars(self).items()))
+
+    def __sub__(self, other: "Charges") -> "Charges":
+        return Charges(*(amount - getattr(other, name) for name, amount in vars(self).items()))
+
+    @property
+    def to_utility(self) -> Decimal:
+        return self.utility + self.losses + self.peak
 
     @property
     def total(self) -> Decimal:
-        return self.neighbours + self.fee + self.utility
+        return self.neighbours + self.fee + self.to_utility
+
+    @property
+    def joint(self) -> Decimal:
+        """What the community's account collects, and passes on to the utility and the network."""
+        return self.joint_fee + self.joint_utility + self.losses + self.peak
 
 
 class Line(NamedTuple):
@@ -70,13 +98,6 @@ class Scope(NamedTuple):
         # What was never payable does not become so by being corrected.
         return cls(start, end, before, previous, (books.netted_since(before=before) or 0) if payable else 0)
 
-    def entries(self, books: Books) -> tuple[dict[str, Entry], dict[str, Entry]]:
-        """The period's own, and the corrections to closed ones."""
-        own = books.totals(self.start, self.end, before=self.before)
-        if self.previous is None:
-            return own, {}
-        return own, books.totals(self.oldest, self.start, after=self.previous, before=self.before)
-
 
 def to_coins(micro: int, digits: int) -> Decimal:
     coin = MICRO // 10**digits
@@ -93,7 +114,7 @@ def in_coins(entries: Mapping[str, Entry], members: list[str], digits: int) -> d
         total, fee, alone = (
             (micro + coin // 2) // coin for micro in (entry.amount, entry.fee, entry.utility_only)
         )
-        coins = local[member], fee, total - local[member] - fee, alone
+        coins = local[member], fee, total - local[member] - fee, alone, 0, 0, 0, 0
         charges[member] = Charges(*(Decimal(count).scaleb(-digits) for count in coins))
     return charges
 
@@ -101,14 +122,20 @@ def in_coins(entries: Mapping[str, Entry], members: list[str], digits: int) -> d
 def reasons(
     books: Books, timeline: Timeline, scope: Scope, totals: Mapping[str, Charges]
 ) -> dict[str, list[Reason]]:
+    """For the changes to a member's own entries, which leave out its losses and peak charge."""
     query = """
-        SELECT entries.member, coalesce(json_extract(body, '$.reason'), CASE source
-                WHEN 'meter' THEN 'own reading' WHEN 'utility' THEN 'utility''s reading'
+        SELECT entries.member, coalesce(json_extract(body, '$.reason'), CASE
+                WHEN source = 'meter' THEN 'own reading' WHEN source = 'utility' THEN 'utility''s reading'
+                WHEN EXISTS (
+                    SELECT 1 FROM readings AS main
+                    WHERE main.record = records.record AND main.member = json_extract(body, '$.main_meter')
+                ) THEN 'main meter''s reading'
                 ELSE 'neighbour''s reading' END) AS cause,
             min(slot), max(slot), sum(local + fee + utility) AS amount
         FROM records CROSS JOIN entries USING (record)
         LEFT JOIN readings ON readings.record = entries.record AND readings.member = entries.member
         WHERE records.record > ? AND records.record < ? AND +slot >= ? AND +slot < ?
+            AND entries.member IS NOT json_extract(body, '$.main_meter')
         GROUP BY entries.member, cause ORDER BY abs(amount) DESC, cause"""
     found: dict[str, list[Reason]] = defaultdict(list)
     if scope.previous is not None:
@@ -118,7 +145,8 @@ def reasons(
                 Reason(cause, timeline.day(first), timeline.day(last), to_coins(micro, timeline.digits))
             )
     for member, (largest, *rest) in found.items():  # It takes the dust.
-        amount = totals[member].total - sum(reason.amount for reason in rest)
+        whole = totals.get(member) or Charges.none(timeline.digits)
+        amount = whole.total - whole.losses - whole.peak - sum(reason.amount for reason in rest)
         found[member] = [reason for reason in (largest._replace(amount=amount), *rest) if reason.amount]
     return found
 
@@ -127,14 +155,11 @@ def lines(
     books: Books, scope: Scope, entries: Mapping[str, Entry], charges: Mapping[str, Charges], digits: int
 ) -> dict[str, Lines]:
     """An entry nets what was bought and sold. Where it has both, the smaller goes at the slot's price."""
-    prices = [
-        (
-            slot,
-            terms.buy,
-            talked_price(terms, ()) if terms.price is None else terms.hold(terms.placed(terms.price)),
-        )
-        for slot, terms in books.terms(scope.start, scope.end, before=scope.before).items()
-    ]
+    terms = books.terms(scope.start, scope.end, before=scope.before)
+    prices = [_price(books, slot, one, scope.before) for slot, one in terms.items()]
+    alike = defaultdict[tuple[int, ...], list[str]](list)  # Members, by what the utility charges them.
+    for member in charges:
+        alike[tuple(one.rates_of(member)[0] for one in terms.values())].append(member)
     query = """
         SELECT member, total(taken), total(taken * buy / 1000.0), total(CASE
             WHEN sold = 0 THEN local WHEN bought <= sold THEN bought * price / 1000.0
@@ -145,9 +170,13 @@ def lines(
                 max(sum(import_wh - bought_wh), 0)
                     + max(sum(sold_wh - export_wh) - max(sum(bought_wh - import_wh), 0), 0) AS taken
             FROM json_each(?) CROSS JOIN records ON slot = json_extract(value, '$[0]')
-            CROSS JOIN entries USING (record) WHERE +record < ? GROUP BY slot, member)
+            CROSS JOIN entries USING (record)
+            WHERE +record < ? AND +member IN (SELECT value FROM json_each(?)) GROUP BY slot, member)
         GROUP BY member"""
-    sums = {member: rest for member, *rest in books.db.execute(query, [json.dumps(prices), scope.before])}
+    sums: dict[str, list[float]] = {}
+    for buys, members in alike.items():
+        values = [json.dumps([*zip(terms, buys, prices, strict=True)]), scope.before, json.dumps(members)]
+        sums |= {member: rest for member, *rest in books.db.execute(query, values)}
     found = {}
     for member, coins in charges.items():
         entry, (taken, utility, local) = entries.get(member, Entry()), map(round, sums.get(member, (0, 0, 0)))
@@ -157,6 +186,17 @@ def lines(
             *_pair(taken, given, utility, entry.utility, coins.utility, digits),
         )
     return found
+
+
+def _price(books: Books, slot: int, terms: Terms, before: int) -> int:
+    """What was paid for pooled energy."""
+    common = terms
+    if terms.own:
+        entries = books.totals(slot, slot + 1, before=before).items()
+        common = terms.between((m for m, e in entries if e.bought_wh), (m for m, e in entries if e.sold_wh))
+    if terms.price is None or terms.local_price == "fixed":
+        return talked_price(common, ())
+    return common.hold(terms.placed(terms.price))
 
 
 def _pair(

@@ -12,7 +12,7 @@ from coordinator.billing.charges import Scope
 from coordinator.billing.timeline import Timeline
 from coordinator.ledger import Books
 from coordinator.ledger.chronicle import JUMP
-from coordinator.ledger.records import Adjustment, Flag, Tenure
+from coordinator.ledger.records import NO_NODE, Adjustment, DatedRules, Flag, MemberBody, Tenure
 from coordinator.ledger.slots import far_apart
 from coordinator.settlement.slot import Entry
 from protocol.amounts import MICRO
@@ -21,6 +21,7 @@ from protocol.currency import far_from_usual
 
 MISSING, ESTIMATED, IMPLAUSIBLE = "missing", "estimated", "implausible"
 DISPUTED, ODD_PRICE = "node disagrees with the utility", "price out of line"
+NO_FILE, MAIN_SILENT, MAIN_AS_MEMBER = "file missing", "main meter silent", "main meter billed as a member"
 
 
 class Doubt(NamedTuple):
@@ -73,12 +74,16 @@ def coverage(
 
 
 def doubts(books: Books, timeline: Timeline, scope: Scope, covered: Mapping[str, Coverage]) -> list[Doubt]:
-    found = list(
-        _runs(timeline, None, ODD_PRICE, _odd_prices(books, scope, timeline.opening.currency), counted=True)
-    )
-    for member, one in covered.items():
-        for kind, slots in one.slots.items():
-            found += _runs(timeline, member, kind, slots, counted=True)
+    found: list[Doubt] = []
+    for whose, slots in _odd_prices(books, scope, timeline.opening.currency).items():
+        found += _runs(timeline, whose, ODD_PRICE, slots, counted=True)
+    kinds: dict[str | None, Mapping[str, list[int]]] = {member: one.slots for member, one in covered.items()}
+    bodies = books.bodies(MemberBody, before=scope.before).values()
+    keys: dict[str | None, str] = {body.member: body.key for body in bodies if body.key is not None}
+    for whose, by_kind in (kinds | _main_meters(books, scope, covered)).items():
+        for kind, slots in by_kind.items():
+            named = NO_FILE if kind == MISSING and keys.get(whose) == NO_NODE else kind
+            found += _runs(timeline, whose, named, slots, counted=True)
     flagged: dict[tuple[str | None, str], list[int]] = defaultdict(list)
     for flag in books.bodies(Flag, before=scope.before).values():
         # One about a time outside the books, such as a closed day, is told when it was raised.
@@ -93,6 +98,27 @@ def doubts(books: Books, timeline: Timeline, scope: Scope, covered: Mapping[str,
     for (whose, reason), moments in flagged.items():
         found += _runs(timeline, whose, reason, map(timeline.calendar.slot_at, moments), counted=False)
     return sorted(found, key=lambda doubt: (doubt.member or "", doubt.first, doubt.kind))
+
+
+def _main_meters(
+    books: Books, scope: Scope, covered: Mapping[str, Coverage]
+) -> dict[str | None, Mapping[str, list[int]]]:
+    """Their slots by kind of doubt. Under another scheme, settlement takes such a meter for a home."""
+    found: dict[str | None, Mapping[str, list[int]]] = {}
+    terms = books.connections(scope.start, scope.end, before=scope.before)
+    rules = books.bodies(DatedRules, before=scope.before).values()
+    ever = {*(one.meter for one in terms.values() if one), *(one.sharing.main_meter for one in rules)}
+    for meter in ever - {None}:
+        own = {slot for slot, one in terms.items() if one and one.meter == meter}
+        have = books.slots_of(meter or "", scope.start, scope.end, before=scope.before)
+        held = covered.get(meter or "", Coverage()).slots
+        unsound = {slot for kind in (MISSING, ESTIMATED, IMPLAUSIBLE) for slot in held[kind]}
+        found[meter] = {
+            MAIN_SILENT: sorted(own - (have - unsound)),
+            MAIN_AS_MEMBER: sorted(have - own),
+            DISPUTED: held[DISPUTED],
+        }
+    return found
 
 
 def _within(slots: range, tenure: Tenure) -> range:
@@ -150,21 +176,34 @@ def _irregular(
             yield member, slot, DISPUTED
 
 
-def _odd_prices(books: Books, scope: Scope, currency: str) -> list[int]:
+def _odd_prices(books: Books, scope: Scope, currency: str) -> dict[str | None, list[int]]:
     """Slots whose tariff is far from the usual, over the period and the month before it.
 
-    If most of that time has a price that the currency rules out, it is no measure for the rest.
+    Those of a member are of its own tariff.
     """
     terms = books.terms(scope.start - 31 * DAY, scope.end, before=scope.before)
-    if not terms:
-        return []
-    odd, usual_buy = set(), median_low(abs(one.buy) for one in terms.values())
+    tariffs: dict[str | None, list[dict[int, int]]] = defaultdict(lambda: [{}, {}, {}, {}])
+    for slot, one in terms.items():
+        for whose, prices in ((None, (one.buy, one.sell, one.fee, one.local)), *one.own.items()):
+            for series, price in zip(tariffs[whose], prices, strict=False):
+                if price is not None:
+                    series[slot] = price
+    return {
+        whose: [slot for slot in _out_of_line(tariff, currency) if slot >= scope.start]
+        for whose, tariff in tariffs.items()
+    }
+
+
+def _out_of_line(tariff: list[dict[int, int]], currency: str) -> set[int]:
+    """Takes each price by slot, with `buy` first.
+
+    If most of the time has a price that the currency rules out, it is no measure for the rest.
+    """
+    odd, usual_buy = set(), median_low(map(abs, tariff[0].values()))
     if far_from_usual(usual_buy / MICRO, currency):
-        return [
-            s for s, one in terms.items() if s >= scope.start and far_from_usual(one.buy / MICRO, currency)
-        ]
-    for name in ("buy", "sell", "fee"):
-        prices = {slot: abs(getattr(one, name)) for slot, one in terms.items()}
+        return {slot for slot, buy in tariff[0].items() if far_from_usual(buy / MICRO, currency)}
+    for series in filter(None, tariff):
+        prices = {slot: abs(price) for slot, price in series.items()}
         usual = median_low(prices.values())
         # A dynamic price comes near zero, and far from it, as a matter of course.
         steady = len(set(prices.values())) <= 12
@@ -174,4 +213,4 @@ def _odd_prices(books: Books, scope: Scope, currency: str) -> list[int]:
             for slot, price in prices.items()
             if price >= high > 0 or (steady and 0 < JUMP * price <= usual)
         }
-    return [slot for slot in odd if slot >= scope.start]
+    return odd

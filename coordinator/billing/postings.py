@@ -10,7 +10,7 @@ from coordinator.billing.bill import Bill, make_bill
 from coordinator.billing.charges import to_coins
 from coordinator.billing.timeline import BillingPeriod, Timeline
 from coordinator.ledger import Ledger
-from coordinator.ledger.records import COMMUNITY, Adjustment, Remittance
+from coordinator.ledger.records import COMMUNITY, Adjustment, DatedRules, Remittance
 from protocol.amounts import MICRO, apportion
 from protocol.errors import InputError
 
@@ -53,10 +53,13 @@ def adjust(
         if COMMUNITY in members:
             raise InputError("the community cannot charge itself", remedy="Give a member a negative amount.")
         payee = None if payee == COMMUNITY else payee
+        meters = _main_meters(ledger, start, end)
+        if named := sorted(meters & {*members, payee or ""}):
+            raise InputError(f"{named[0]} is the main meter, which has no account", remedy="Name a member.")
         members = sorted(set(members)) or [
             member
             for member, tenures in sorted(ledger.tenures().items())
-            if any((each.since or 0) < end and (each.until is None or each.until > start) for each in tenures)
+            if member not in meters and any(each.overlaps(start, end) for each in tenures)
         ]
         if not members or members == [payee]:
             raise InputError(f"there is nobody to charge on {day}", remedy="Name a member, or another day.")
@@ -104,6 +107,8 @@ def record_payments(
         _check_known(ledger, [payer, payee, *but])
         if day < period.first:
             raise InputError(f"{day} is before the bill's period, {period}", remedy="Check the date.")
+        if named := sorted(_main_meters(ledger, *timeline.slots(period)) & {payer, payee}):
+            raise InputError(f"{named[0]} is the main meter, which has no account", remedy="Name a member.")
         closing, earlier = payable[period], ledger.bodies(Remittance)
         bill = make_bill(ledger, period)
         carried = latest != period and _carries(payable[latest], closing, earlier)
@@ -145,6 +150,18 @@ def record_payments(
                 raise InputError("this payment is in the ledger already", remedy=AGAIN.format("--note"))
             ledger.note(remittance)
     return period, made
+
+
+def _main_meters(ledger: Ledger, start: int, end: int) -> set[str]:
+    """Those of the slots that are settled, and of the rules for those that are not yet."""
+    span = ledger.span() or (0, 0)
+    terms = ledger.connections(min(start, span[1]), end).values()
+    rules = list(ledger.bodies(DatedRules).values())
+    ends = [*(each.since for each in rules[1:]), end]
+    dated = (
+        r.sharing.main_meter for r, until in zip(rules, ends, strict=False) if r.since < end and until > start
+    )
+    return {meter for meter in (*(one.meter for one in terms if one), *dated) if meter}
 
 
 def _carries(closing: int, earlier: int, payments: Mapping[int, Remittance]) -> bool:

@@ -115,6 +115,16 @@ def periods(books: Books) -> list[BillingPeriod]:
     return found
 
 
+def month_in(books: Books, day: date) -> BillingPeriod:
+    """The calendar month; or from the first payable day on, if the books have nothing before that."""
+    with books.snapshot():
+        timeline = Timeline(books)
+    month, first = BillingPeriod.month_of(day), timeline.netted_from
+    if first and timeline.span and month.first < first <= min(month.last, timeline.day(timeline.span[0])):
+        return month if month in timeline.closed else BillingPeriod(first, month.last)
+    return month
+
+
 def choose_period(
     books: Books, first: date | None = None, last: date | None = None, *, whole_days: bool = False
 ) -> BillingPeriod:

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import typer
 
 from feira.cli.postings import KeyFileOption, LedgerArgument, day_option
-from feira.cli.terminal import JsonFlag, print_json, print_table, progress
+from feira.cli.terminal import JsonFlag, print_json, print_table, progress, warn
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,9 +39,11 @@ def command(
 
     Example: feira bill ledger.db --month 2026-03 --out bills/2026-03
     """
-    from coordinator.billing import BillingPeriod, choose_period, close_period, make_bill
+    from coordinator.billing import choose_period, close_period, make_bill
+    from coordinator.billing.timeline import month_in
     from coordinator.ledger import Books, Ledger
     from feira.pilot.files.ledger import open_to_append
+    from feira.pilot.repricing import unapplied_change
     from feira.treasury.audit import audit_ledger, describe_fault
     from feira.treasury.outputs import check_folder, write_bill
     from feira.treasury.statements import summarise_bill
@@ -55,10 +57,14 @@ def command(
         check_folder(out)
     with open_to_append(ledger, key_file) if close else Books(ledger) as books:
         if month:
-            period = BillingPeriod.month_of(month.date())
+            period = month_in(books, month.date())
         else:
             first, last = (day.date() if day else None for day in (start, end))
             period = choose_period(books, first, last, whole_days=close)
+        if stale := unapplied_change(books, period):
+            if close:
+                raise InputError(f"nothing was closed: {stale}")
+            warn(stale)
         if isinstance(books, Ledger):
             with progress("Verifying") as advance:
                 audit = audit_ledger(ledger, progress=advance)
@@ -85,7 +91,9 @@ def _print_bill(bill: "Bill") -> None:
 
     state = "final" if bill.closed else "provisional until closed"
     print(printable(f"{bill.opening.name}, {bill.period}, in {bill.opening.currency}: {state}"))
-    if not bill.payable:
+    if not bill.payable and bill.connection:
+        print("SHADOW BILL, NOT PAYABLE: feira ledger confirm-netting makes bills payable from a day.")
+    elif not bill.payable:
         print("SHADOW BILL, NOT PAYABLE: the utility is not confirmed to net the meters in this period.")
     if not bill.statements:
         print("Nothing is settled in this period.")
@@ -94,17 +102,19 @@ def _print_bill(bill: "Bill") -> None:
         "Neighbours": [s.charges.neighbours for s in bill.statements],
         "Fee": [s.charges.fee for s in bill.statements],
         "Utility": [s.charges.utility for s in bill.statements],
+        "Losses": [s.charges.losses for s in bill.statements],
+        "Peak": [s.charges.peak for s in bill.statements],
         "Corrections": [s.corrections.total for s in bill.statements],
         "Total": [s.due.total for s in bill.statements],
         "Saving": [s.saving for s in bill.statements],
     }
-    shown = {
-        name: values for name, values in columns.items() if any(values) or name not in ("Fee", "Corrections")
-    }
+    optional = "Fee", "Losses", "Peak", "Corrections"
+    shown = {name: values for name, values in columns.items() if any(values) or name not in optional}
     accounts = {
         "Brought forward": [s.account.brought_forward for s in bill.statements],
         "Paid": [s.account.paid for s in bill.statements],
         "Neighbours": [s.due.neighbours for s in bill.statements],
+        **({"Main meter": [s.due.joint for s in bill.statements]} if bill.connection else {}),
         "Adjustments": [s.account.adjusted for s in bill.statements],
         "Balance": [s.balance for s in bill.statements],
     }
@@ -118,6 +128,9 @@ def _print_bill(bill: "Bill") -> None:
             title="Who pays whom" if bill.payable else "Who would pay whom",
             text_columns=2,
         )
+    if joint := bill.connection:
+        fee = f", and the network account {joint.fee:,}" if joint.fee else ""
+        print(f"For the main meter, the community's account owes the utility {joint.utility:,}{fee}.")
     print("A negative amount is received. The saving is against the utility alone.")
     if bill.terms.treasurer:
         print(f"The community's account is kept by {printable(bill.terms.treasurer)}.")

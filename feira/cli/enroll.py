@@ -35,6 +35,25 @@ def command(
         str | None,
         typer.Option(metavar="YYYY-MM-DD", help="When the member moves out: past, or to come. Or none."),
     ] = None,
+    no_node: Annotated[
+        bool, typer.Option("--no-node", help="Enrol it at once. Its readings come from the utility's files.")
+    ] = False,
+    since: Annotated[
+        str | None,
+        typer.Option(
+            metavar="YYYY-MM-DD",
+            help="Without a node: its first day. For a member, this moves it.",
+            show_default="today",
+        ),
+    ] = None,
+    meters: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--meter",
+            metavar="NUMBER",
+            help="What the utility's files call it. Repeat it for several. Or none.",
+        ),
+    ] = None,
     listing: Annotated[bool, typer.Option("--list", help="List the members.")] = False,
     links: Annotated[bool, typer.Option("--links", help="Print the dashboard's private links.")] = False,
     as_json: JsonFlag = False,
@@ -42,6 +61,8 @@ def command(
     """Invite a member, who then runs feira join. Also lists and removes members. Nothing needs a restart.
 
     Example: feira enroll home-01 --dir street --connection-kw 17
+
+    Without a node: feira enroll home-02 --dir street --no-node --since 2026-03-01
     """
     from pydantic import TypeAdapter, ValidationError
 
@@ -50,9 +71,12 @@ def command(
     from protocol.model import MAX_KW, Name
 
     inviting = replace_key or out is not None
-    changing = connection_kw is not None or name is not None
-    if sum([inviting or changing, last_day is not None, remove, listing, links]) > 1:
-        remedy = "Invite, give a last day, remove, list or link."
+    changing = connection_kw is not None or name is not None or bool(meters)
+    nodeless = no_node or since is not None
+    if (inviting and nodeless) or sum(
+        [inviting or changing or nodeless, last_day is not None, remove, listing, links]
+    ) > 1:
+        remedy = "Invite, enrol without a node, give a last day, remove, list or link."
         raise InputError("these options ask for different things", remedy=remedy)
     folder = CommunityFolder.open(path)
     if links:
@@ -68,6 +92,15 @@ def command(
         name = TypeAdapter[str | None](Name | None).validate_python(name and name.strip())
     except ValidationError:
         raise InputError("--name must be up to 100 printable characters") from None
+    if meters:
+        try:
+            meters = TypeAdapter(list[Name]).validate_python(
+                [m.strip() for m in meters if m.lower() != "none"]
+            )
+        except ValidationError:
+            raise InputError("--meter must be up to 100 printable characters") from None
+    else:
+        meters = None
     if connection_kw is not None and not 0 < connection_kw <= MAX_KW:
         raise InputError(f"--connection-kw cannot be {connection_kw:g}", remedy="Give it in kW, above zero.")
     if not 0 < days <= 365:
@@ -80,17 +113,26 @@ def command(
     if last_day is not None:
         return _leave(folder, member, last_day, as_json)
     roster = folder.read_roster()
+    enrolment.check_meters(roster, member, meters or ())
+    if nodeless:
+        if not (no_node or member in roster.members):
+            raise InputError("--since is for a member without a node", remedy="Add --no-node.")
+        enrolment.enrol_without_node(folder, member, _day(since), connection_kw=connection_kw)
+        return _enrolled(folder, member, name, meters, as_json)
     if (
         changing
         and not inviting
-        and (member in roster.joined or (member in roster.seats and not connection_kw))
+        and (member in roster.members or (member in roster.seats and not connection_kw))
     ):
-        return _change(folder, member, connection_kw, name, as_json)
+        return _change(folder, member, connection_kw, name, meters, as_json)
 
     def invite() -> "Invitation":
-        return enrolment.invite(
+        invitation = enrolment.invite(
             folder, member, connection_kw=connection_kw, days=days, replace_key=replace_key, name=name
         )
+        if meters is not None:
+            enrolment.set_meters(folder, member, meters)
+        return invitation
 
     if out is None:
         return _show(invite(), None, as_json)
@@ -104,8 +146,37 @@ def command(
     return _show(invitation, out, as_json)
 
 
+def _day(text: str | None, other: str = "") -> date | None:
+    try:
+        return None if text is None else date.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"{text!r:.42} is not a day", remedy=f"Write it like 2026-03-14{other}.") from None
+
+
+def _enrolled(
+    folder: "CommunityFolder", member: str, name: str | None, meters: list[str] | None, as_json: bool
+) -> None:
+    from feira.pilot import enrolment
+    from protocol.calendar import Calendar
+
+    if name:
+        enrolment.set_name(folder, member, name)
+    if meters is not None:
+        enrolment.set_meters(folder, member, meters)
+    seat, file = folder.read_roster().seats[member], folder.read_settings()
+    day = Calendar(file.timezone, file.slot_minutes).local(seat.since or 0).date().isoformat()
+    if as_json:
+        return print_json({"member": member, "first_day": day, "name": seat.name, "meters": seat.meters})
+    return print(f"{member} is a member from {day}. feira ledger import takes its readings.")
+
+
 def _change(
-    folder: "CommunityFolder", member: str, connection_kw: float | None, name: str | None, as_json: bool
+    folder: "CommunityFolder",
+    member: str,
+    connection_kw: float | None,
+    name: str | None,
+    meters: list[str] | None,
+    as_json: bool,
 ) -> None:
     from feira.pilot import enrolment
 
@@ -116,9 +187,14 @@ def _change(
     if name:
         enrolment.set_name(folder, member, name)
         said.append(f"Statements now call {member} {name}.")
+    if meters is not None:
+        enrolment.set_meters(folder, member, meters)
+        said.append(f"The utility's files know {member} as {' or '.join(meters) or 'its id'}.")
     seat = folder.read_roster().seats[member]
     if as_json:
-        return print_json({"member": member, "connection_kw": seat.connection_kw, "name": seat.name})
+        return print_json(
+            {"member": member, "connection_kw": seat.connection_kw, "name": seat.name, "meters": seat.meters}
+        )
     print("\n".join(said))
     return None
 
@@ -126,10 +202,7 @@ def _change(
 def _leave(folder: "CommunityFolder", member: str, text: str, as_json: bool) -> None:
     from feira.pilot import enrolment
 
-    try:
-        day = None if text.lower() == "none" else date.fromisoformat(text)
-    except ValueError:
-        raise InputError(f"{text[:40]!r} is not a day", remedy="Write it like 2026-03-14, or none.") from None
+    day = None if text.lower() == "none" else _day(text, ", or none")
     enrolment.set_last_day(folder, member, day)
     if as_json:
         return print_json({"member": member, "last_day": day and day.isoformat()})
@@ -167,6 +240,8 @@ def _list(folder: "CommunityFolder", as_json: bool) -> None:
             "key": seat.node.key if seat.node else None,
             "connection_kw": seat.connection_kw,
             "name": seat.name,
+            "meters": seat.meters,
+            "first_day": None if seat.since is None else local(seat.since).date().isoformat(),
             "last_day": None if seat.until is None else local(seat.until - 1).date().isoformat(),
         }
         for member, seat in roster.seats.items()
@@ -178,14 +253,17 @@ def _list(folder: "CommunityFolder", as_json: bool) -> None:
     else:
         cells = [
             [
-                *(str(row[key] or "") for key in ("member", "name", "state", "last_day")),
+                *(str(row[key] or "") for key in ("member", "name", "state", "first_day", "last_day")),
+                ", ".join(seat.meters),
                 str(row["key"] or "")[:12],
                 f"{row['connection_kw']:g}",
             ]
-            for row in rows
+            for row, seat in zip(rows, roster.seats.values(), strict=True)
         ]
         print_table(
-            ["Member", "Name", "State", "Last day", "Key begins", "Connection, kW"], cells, text_columns=5
+            ["Member", "Name", "State", "First day", "Last day", "Meters", "Key begins", "Connection, kW"],
+            cells,
+            text_columns=7,
         )
 
 

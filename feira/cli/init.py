@@ -2,7 +2,7 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -29,6 +29,19 @@ def command(
     sell: Annotated[float | None, typer.Option(help="What it pays for one.", show_default="0")] = None,
     slot_minutes: Annotated[int, typer.Option(help="5, 10, 15, 30 or 60: as the utility nets.")] = 15,
     mechanism: Annotated[str, typer.Option(help="community, p2p or auction.")] = "community",
+    scheme: Annotated[
+        Literal["pooled", "key", "connection"], typer.Option(help="Who receives what is exported.")
+    ] = "pooled",
+    local_price: Annotated[
+        float | None,
+        typer.Option(
+            metavar="PRICE", help="A fixed price for a kWh between neighbours.", show_default="the market's"
+        ),
+    ] = None,
+    main_meter: Annotated[
+        str | None,
+        typer.Option(metavar="ID", help="Under connection: the utility's meter.", show_default="main"),
+    ] = None,
     dashboard_port: Annotated[int, typer.Option(help="The dashboard's port, on loopback.")] = 8480,
     speed: Annotated[
         float, typer.Option(help="Make it a rehearsal, whose clock runs this many times as fast.")
@@ -47,6 +60,8 @@ def command(
 
     if not 1 <= speed <= MAX_SPEED:
         raise InputError(f"--speed cannot be {speed:g}", remedy=f"Give a figure from 1 to {MAX_SPEED}.")
+    if scheme == "connection" and main_meter is None:
+        main_meter = "main"
     try:
         file = OperatorFile.model_validate(
             {
@@ -55,7 +70,9 @@ def command(
                 "currency": "EUR" if currency is None else currency,
                 "slot_minutes": slot_minutes,
                 "mechanism": mechanism,
-                "tariff": {"buy": 0.3 if buy is None else buy, "sell": sell or 0.0},
+                "tariff": {"buy": 0.3 if buy is None else buy, "sell": sell or 0.0, "local": local_price},
+                "local_price": "marginal" if local_price is None else "fixed",
+                "sharing": {"scheme": scheme, "main_meter": main_meter},
                 "broker": {"host": host, "port": port},
                 "dashboard": {"port": dashboard_port},
             }
@@ -64,8 +81,13 @@ def command(
         first = error.errors()[0]
         place = "-".join(map(str, first["loc"])).replace("_", "-")
         option = "sell" if place == "tariff" else place.removeprefix("tariff-").removeprefix("broker-")
+        option = "main-meter" if place.startswith("sharing") else option.replace("local", "local-price")
         reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
         raise InputError(f"--{option}: {reason}") from None
+    if local_price is not None and not (file.tariff.sell or 0) <= local_price <= (file.tariff.buy or 0):
+        raise InputError(f"--local-price cannot be {local_price:g}", remedy="Give one from --sell to --buy.")
+    if misfit := file.model_copy(update={"tariff": file.tariff.with_series(None)}).misfit():
+        raise InputError(misfit.cause, remedy="Leave --mechanism out.")
     made = found(folder, file, speed=speed)
 
     given = {"timezone": timezone, "currency": currency, "buy": buy, "sell": sell}
@@ -73,6 +95,10 @@ def command(
     warnings = []
     if assumed := [f"{key} = {values[key]}" for key, value in given.items() if value is None]:
         warnings.append(f"assumed {', '.join(assumed)}; correct {made.settings} before the first start")
+    if scheme == "key":
+        warnings.append(f"nothing is shared until members have shares, in {made.settings}")
+    if main_meter:
+        warnings.append(f"enrol the main meter like a member, as {main_meter}, with or without a node")
     if host == "localhost":
         warnings.append("only nodes on this machine can join; for others, set host under [broker]")
     if as_json:
@@ -85,4 +111,7 @@ def command(
     print(f"Founded {file.name}. Its rules and tariff are in {made.settings}. Next, keep these two running:")
     print(f"  feira broker {where}\n  feira coordinator {where}")
     print(f"and invite each home:\n  feira enroll home-01 --dir {where}")
+    print("Without nodes, nothing needs to run. Enrol each member, and import the utility's files:")
+    print(f"  feira enroll home-01 --dir {where} --no-node --since YYYY-MM-DD")
+    print(f"  feira ledger import {shlex.quote(str(made.ledger))} downloads")
     return None

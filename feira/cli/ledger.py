@@ -1,22 +1,25 @@
 """`feira ledger`: audit, back up and correct the books."""
 
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from feira.cli import meter, postings
-from feira.cli.postings import KeyFileOption, LedgerArgument, day_option
+from feira.cli import imports, meter, postings, shares
+from feira.cli.postings import DryRunFlag, KeyFileOption, LedgerArgument, day_option
 from feira.cli.terminal import JsonFlag, print_json, print_table, progress, warn
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
     from coordinator.ledger import Audit
 
+MOST_CHANGES = 12
+
 command = typer.Typer(
     no_args_is_help=True,
-    help="Audit, back up and correct the books, and keep accounts.\n\nExample: feira ledger verify ledger.db",
+    help="Fill, audit, back up and correct the books.\n\nExample: feira ledger verify ledger.db",
 )
 
 
@@ -116,7 +119,7 @@ def correct(
     member: Annotated[str, typer.Option(help="Whose meter it is.")],
     start: Annotated[datetime | None, day_option("Leave earlier days alone.")] = None,
     end: Annotated[datetime | None, day_option("Leave later days alone.")] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,
+    dry_run: DryRunFlag = False,
     accept_assumptions: Annotated[
         bool, typer.Option("--accept-assumptions", help="Go on although the file leaves something open.")
     ] = False,
@@ -140,7 +143,7 @@ def correct(
     from coordinator.ledger import Books, corrections
     from feira.files.meter import read_meter
     from feira.pilot.files.ledger import open_to_append
-    from feira.treasury.corrections import readings_by_slot
+    from feira.treasury.corrections import readings_by_slot, refuse_assumptions
     from protocol.amounts import MICRO
     from protocol.calendar import Calendar
 
@@ -155,12 +158,8 @@ def correct(
         data = read_meter(file, options, default_timezone=opening.timezone)
         for warning in data.warnings:
             warn(warning)
-        if data.assumed and not (dry_run or accept_assumptions):
-            raise InputError(
-                f"money would move on an assumption about the file's {', '.join(sorted(data.assumed))}",
-                file=file,
-                remedy="Settle it with the option in the warning, or give --accept-assumptions.",
-            )
+        if not (dry_run or accept_assumptions):
+            refuse_assumptions(data)
         first = calendar.midnight(start.date()) if start else 0
         after = last + calendar.slot_seconds
         if end and end.date() < calendar.local(after).date():
@@ -207,7 +206,11 @@ def reprice(
             "--local-price", help="Leave the tariff, and make the local price anew from corrected readings."
         ),
     ] = False,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,
+    rules: Annotated[
+        bool,
+        typer.Option("--rules", help="Also take the scheme and the rule for the local price from the file."),
+    ] = False,
+    dry_run: DryRunFlag = False,
     key_file: KeyFileOption = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -220,21 +223,28 @@ def reprice(
     from feira.treasury.audit import printable
     from protocol.amounts import MICRO
 
+    if rules and local_price:
+        raise InputError("--rules and --local-price ask for different things", remedy="Give one at a time.")
     with progress("Repricing") as advance:
         period = BillingPeriod(start.date(), end.date())
-        mend = remeter_days if local_price else reprice_days
+        mend = remeter_days if local_price else partial(reprice_days, rules=rules)
         outcome, currency = mend(ledger, period, key_file=key_file, dry_run=dry_run, progress=advance)
     amounts = {member: amount / MICRO for member, amount in sorted(outcome.amounts.items())}
+    if outcome.other_rules:
+        warn(f"{outcome.other_rules:,} slots keep rules that community.toml no longer has: see --rules.")
     if as_json:
-        counts = {"repriced": outcome.repriced, "unchanged": outcome.unchanged}
+        counts = {
+            "repriced": outcome.repriced,
+            "unchanged": outcome.unchanged,
+            "other_rules": outcome.other_rules,
+        }
         return print_json({"dry_run": dry_run, **counts, "amounts": amounts, "currency": currency})
     print(f"Slots: {outcome.repriced:,} repriced, {outcome.unchanged:,} were right already.")
-    for (was, now), slots in outcome.changes.most_common(5):
-        pairs = zip(("buy", "sell", "local_fee"), was, now, strict=True)
-        moves = ", ".join(
-            f"{name} {old / MICRO:g} becomes {new / MICRO:g}" for name, old, new in pairs if old != new
-        )
-        print(f"  In {slots:,}: {moves}")
+    for (name, *values), slots in outcome.changes.most_common(MOST_CHANGES):
+        old, new = (f"{value:g}" if isinstance(value, float) else value or "none" for value in values)
+        print(printable(f"  In {slots:,}: {name} {old} becomes {new}"))
+    if len(outcome.changes) > MOST_CHANGES:
+        print(f"  And {len(outcome.changes) - MOST_CHANGES:,} more changes.")
     if amounts:
         rows = ([printable(member), f"{amount:+,.2f}"] for member, amount in amounts.items())
         print_table(["Member", f"Change in what it pays, {currency}"], rows)
@@ -243,5 +253,8 @@ def reprice(
     return None
 
 
+command.command("import")(imports.import_folder)
+command.command("import-split")(imports.import_split)
+command.command()(shares.shares)
 command.command()(postings.adjust)
 command.command()(postings.paid)

@@ -15,6 +15,7 @@ from feira.cli.terminal import JsonFlag, print_json, print_table, warn
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
+    from coordinator.billing import BillingPeriod
     from coordinator.ledger import Books
 
 LedgerArgument = Annotated[Path, typer.Argument(metavar="LEDGER", help="A ledger.db.")]
@@ -24,11 +25,19 @@ KeyFileOption = Annotated[
         metavar="FILE", help="The coordinator's key.", show_default="coordinator.key beside the ledger"
     ),
 ]
+DryRunFlag = Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")]
 MOST_LETTERS = 200
 
 
 def day_option(text: str, *names: str) -> Any:
     return typer.Option(*names, formats=["%Y-%m-%d"], metavar="YYYY-MM-DD", help=text)
+
+
+def days_between(start: datetime | None, end: datetime | None) -> "BillingPeriod":
+    """One that is left out sets no limit."""
+    from coordinator.billing import BillingPeriod
+
+    return BillingPeriod(start.date() if start else date(1971, 1, 1), end.date() if end else date(2400, 1, 1))
 
 
 def adjust(

@@ -39,6 +39,13 @@ def command(
     sell: Annotated[float | None, _for_folders("--sell", "What it pays for an exported kWh.")] = None,
     timezone: Annotated[str | None, _for_folders("--timezone", "Such as Europe/Lisbon.")] = None,
     currency: Annotated[str | None, _for_folders("--currency", "Such as EUR.")] = None,
+    scheme: Annotated[
+        Literal["pooled", "key", "connection"] | None,
+        _for_folders("--scheme", "Who receives what is exported. Under key, all get equal shares."),
+    ] = None,
+    local_price: Annotated[
+        float | None, _for_folders("--local-price", "A fixed price for a kWh between neighbours.")
+    ] = None,
     unit: meter.UnitOption = None,
     direction: meter.DirectionOption = None,
     date_order: meter.DateOrderOption = None,
@@ -85,12 +92,17 @@ def command(
                 sell=sell,
                 timezone=timezone,
                 currency=currency,
+                scheme=scheme or "pooled",
+                local_price=local_price,
                 options=options,
                 warn=warn,
             )
             typer.echo(f"Wrote {file}. Edit it to add batteries or another tariff.", err=True)
-        elif any(value is not None for value in (buy, sell, timezone, currency, column, *questions.values())):
-            cause = "prices, a time zone and meter options are flags for a folder only"
+        elif any(
+            value is not None
+            for value in (buy, sell, timezone, currency, scheme, local_price, column, *questions.values())
+        ):
+            cause = "prices, a scheme, a time zone and meter options are flags for a folder only"
             raise InputError(cause, file=file, remedy="Set them in the community file.")
         community = load_community(file)
         runs.query(community)

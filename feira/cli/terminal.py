@@ -19,6 +19,14 @@ def warn(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+class Warnings(list[str]):
+    """Each is printed as it comes, since an error may follow that refers to it."""
+
+    def add(self, message: str) -> None:
+        self.append(message)
+        warn(message)
+
+
 def print_table(
     header: Sequence[str], rows: Iterable[Sequence[str]], *, title: str | None = None, text_columns: int = 1
 ) -> None:

@@ -52,7 +52,10 @@ def bills_router(ledger: Path) -> APIRouter:
         if statement is None:
             raise HTTPException(404, lang.text("You have no statement for this period."))
         # A transfer would tell of another member's balance, so the neighbours appear as one party.
-        due, others = statement.balance, COMMUNITY if bill.terms.treasurer else lang.text("Neighbours")
+        due, others = (
+            statement.balance,
+            COMMUNITY if bill.terms.treasurer or bill.connection else lang.text("Neighbours"),
+        )
         payment = Payment(member, others, due) if due > 0 else Payment(others, member, -due)
         bill = replace(bill, statements=(statement,), payments=(payment,) if due else ())
         if file == "statement.html":

@@ -7,10 +7,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from coordinator.billing import BillingPeriod, periods
+from coordinator.billing.connection import joint
+from coordinator.billing.timeline import Timeline
 from coordinator.ledger import Audit, Books, LedgerError, verify
+from coordinator.ledger.books import FOREVER
 from coordinator.market import Status
 from coordinator.settlement.slot import Entry
 from coordinator.settlement.terms import Terms
+from protocol.amounts import MICRO
 from protocol.calendar import DAY
 
 # A damaged ledger may hold anything, and the dashboard is where the operator must learn of it.
@@ -39,6 +43,20 @@ class Past:
     payable: bool = False
 
 
+def _month(books: Books, month: BillingPeriod) -> dict[str, Entry]:
+    """Members bear the main meter's money, as on their bills. Its energy stays, for the community's sums."""
+    timeline = Timeline(books)
+    start, end = timeline.slots(month)
+    totals, shared = books.totals(start), joint(books, timeline, start, end, FOREVER, end).charges
+    for meter in {one.meter for one in books.connections(start, end).values() if one and one.meter}:
+        held, apart = totals.get(meter, Entry()), books.totals_apart(start, end).get(meter, Entry())
+        totals[meter] = held._replace(utility=apart.utility, utility_only=apart.utility_only)
+    for member, charges in shared.items():
+        own, more = totals.get(member, Entry()), int((charges.losses + charges.peak) * MICRO)
+        totals[member] = own._replace(utility=own.utility + more, utility_only=own.utility_only + more)
+    return totals
+
+
 class History:
     def __init__(self, ledger: Path) -> None:
         self.ledger = ledger
@@ -50,7 +68,7 @@ class History:
     def read(self, status: Status) -> Past:
         calendar = status.charter.calendar
         slot = calendar.slot_at(status.now)
-        month = calendar.midnight(calendar.local(status.now).date().replace(day=1))
+        month = BillingPeriod.month_of(calendar.local(status.now).date())
         with self._lock:
             try:
                 with Books(self.ledger) as books, books.snapshot():
@@ -61,7 +79,7 @@ class History:
                             records=head.record + 1,
                             span=books.span(),
                             last_day=self._last_day(books, slot),
-                            month=books.totals(month),
+                            month=_month(books, month),
                             periods=periods(books),
                             payable=netted is not None and netted <= slot,
                         )

@@ -38,6 +38,14 @@ def _plan(view: MemberView, lang: Language) -> str | None:
     if net is None:
         return None
     energy = lang.energy(abs(net))
+    if view.presence == "no_node":
+        if net >= 0:
+            return _(
+                "From its past readings, your home is expected to take {energy} in this slot.", energy=energy
+            )
+        return _(
+            "From its past readings, your home is expected to give {energy} in this slot.", energy=energy
+        )
     if view.community.mechanism == "auction":
         if abs(net) < _IDLE_KWH:
             return _("Your home traded nothing in this slot's auction.")
@@ -54,6 +62,10 @@ def _plan(view: MemberView, lang: Language) -> str | None:
 def _price(view: MemberView, lang: Language) -> tuple[str, str]:
     """What the price does, and what a battery makes of that."""
     _, slot = lang.text, view.plan[0]
+    if view.community.local_price == "fixed":
+        return _("The price between neighbours is fixed by the community, within the utility's tariffs."), ""
+    if view.community.scheme == "key":
+        return _("You receive your share of what neighbours give, as far as you use it in the same slot."), ""
     ahead = [(one.steering_price, one.start) for one in view.plan if one.steering_price is not None]
     if len({one.price for one in view.plan[: len(ahead)]}) == 1 and not view.moves:
         ahead = [(slot.price or 0.0, start) for _price, start in ahead]  # As under the midpoint rule.

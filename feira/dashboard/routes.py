@@ -51,7 +51,11 @@ def dashboard_router(views: Views, *, refresh_seconds: float, generated: bool) -
         view = views.market()
         # Whoever needs attention comes first.
         members = sorted(
-            view.members, key=lambda row: (not (row.flags or row.faults), row.presence == "online")
+            view.members,
+            key=lambda row: (
+                not (row.flags or row.faults or row.must_update),
+                row.presence in ("online", "no_node"),
+            ),
         )
         return live_page(request, "operator.html", view=view, members=members)
 

@@ -9,6 +9,8 @@ from coordinator.attendance import Presence
 from coordinator.health import Part
 from coordinator.settlement.slot import Entry
 from protocol.amounts import MICRO
+from protocol.charter import PriceRule
+from protocol.sharing import Scheme
 
 Problem = Literal[
     "market_stalled",
@@ -19,7 +21,10 @@ Problem = Literal[
     "price_jump",
     "ledger_restored",
     "meters_faulty",
+    "main_meter_silent",
+    "nodes_outdated",
 ]
+Standing = Presence | Literal["no_node"]
 
 
 class Community(BaseModel):
@@ -30,6 +35,9 @@ class Community(BaseModel):
     mechanism: str
     import_limit_kw: float | None
     export_limit_kw: float | None
+    scheme: Scheme = "pooled"
+    local_price: PriceRule = "marginal"
+    own_tariffs: bool = False  # Whether some members have a tariff of their own.
 
 
 class Account(BaseModel):
@@ -95,14 +103,17 @@ class UnsettledSlot(BaseModel):
 
 
 class MemberRow(BaseModel):
+    """The main meter has no `month`, and its `link` is empty."""
+
     id: str
-    presence: Presence
+    presence: Standing
     last_heard: datetime | None
     flags: list[str]
     month: Account | None
     link: str
     faults: list[Part] | None = None  # Null if the node does not say.
     steers_in_shadow: bool = False
+    must_update: bool = False
 
 
 class LedgerAudit(BaseModel):
@@ -145,6 +156,9 @@ class MarketView(BaseModel):
     dropped: dict[str, int]
     payable: bool
     periods: list[BillingPeriod]
+    rounds: int = 1
+    main_meter: str | None = None
+    peak_charge: float = 0.0
 
 
 class OwnPlannedSlot(PlannedPrices):
@@ -171,7 +185,7 @@ class MemberView(BaseModel):
     community: Community
     now: datetime
     member: str
-    presence: Presence
+    presence: Standing
     stalled: bool
     plan: list[OwnPlannedSlot]
     recent: list[OwnSettledSlot]
@@ -182,3 +196,4 @@ class MemberView(BaseModel):
     faults: list[Part] | None = None
     steers_in_shadow: bool = False
     moves: bool = False  # The member's proposals show a device that answers the price.
+    must_update: bool = False

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from coordinator.ledger.records import NO_NODE
 from coordinator.market import MemberStatus, Status
-from coordinator.settlement.slot import Entry, settle
+from coordinator.settlement.slot import Entry, Metering, Settlement, settle
 from coordinator.settlement.terms import Terms
 from feira.dashboard import schema
 from feira.dashboard.history import History, Past, PastSlot
 from feira.dashboard.schema import Account
 from feira.web.access import member_path
-from protocol.amounts import MICRO, to_micro
+from protocol.amounts import MICRO, to_micro, to_wh
 from protocol.calendar import DAY
 from protocol.charter import Charter
 from protocol.planning import untilted
@@ -39,8 +40,7 @@ class Views:
         return time.monotonic() - self._heard > STALLED_SECONDS
 
     def key_of(self, member: str) -> str | None:
-        known = self.status.charter.roster.get(member)
-        return known.key if known else None
+        return _key_of(self.status, member)
 
     def market(self) -> schema.MarketView:
         status = self.status
@@ -57,19 +57,10 @@ class Views:
             "ledger_restored": "ledger restored" in status.flags,
             "meters_faulty": 2 * sum("meter" in (one.faults or ()) for one in status.members.values())
             > len(status.members),
+            "main_meter_silent": status.main_meter_silent,
+            "nodes_outdated": any(one.must_update for one in status.members.values()),
         }
-        members = [
-            schema.MemberRow(
-                id=name,
-                presence=member.presence,
-                last_heard=None if member.last_heard is None else local(member.last_heard),
-                flags=list(member.flags),
-                month=_month(past, name),
-                link=member_path(self._secret, name, charter.roster[name].key),
-                **_condition(member),
-            )
-            for name, member in status.members.items()
-        ]
+        members = [self._row(status, past, name) for name in sorted([*status.members, *status.nodeless])]
         return schema.MarketView(
             community=_community(charter),
             now=local(status.now),
@@ -83,6 +74,9 @@ class Views:
             dropped=status.dropped,
             payable=past.payable,
             periods=_periods(past),
+            rounds=charter.sharing.rounds,
+            main_meter=charter.sharing.main_meter,
+            peak_charge=charter.sharing.peak_charge,
         )
 
     def member(self, member: str) -> schema.MemberView:
@@ -93,17 +87,17 @@ class Views:
             community=_community(charter),
             now=charter.calendar.local(status.now),
             member=member,
-            presence=status.members[member].presence if member in status.members else "silent",
+            presence=_standing(status, member),
             stalled=self.stalled,
             plan=[
                 schema.OwnPlannedSlot(
                     **prices, net_kwh=None if step is None or own is None else _kwh(own[step])
                 )
-                for step, prices in _horizon(status)
+                for step, prices, _ in _horizon(status, member)
             ],
             recent=[
                 schema.OwnSettledSlot(
-                    **_prices(charter, start, slot), account=Account.of(slot.entries[member])
+                    **_prices(charter, start, slot, member), account=Account.of(slot.entries[member])
                 )
                 for start, slot in past.last_day.items()
                 if member in slot.entries
@@ -114,6 +108,19 @@ class Views:
             moves=member in status.members and status.members[member].moves,
             payable=past.payable,
             periods=_periods(past),
+        )
+
+    def _row(self, status: Status, past: Past, name: str) -> schema.MemberRow:
+        node, key = status.members.get(name), _key_of(status, name)
+        heard = node.last_heard if node else None
+        return schema.MemberRow(
+            id=name,
+            presence=_standing(status, name),
+            last_heard=None if heard is None else status.charter.calendar.local(heard),
+            flags=list(node.flags) if node else [],
+            month=None if key is None else _month(past, name),
+            link="" if key is None else member_path(self._secret, name, key),
+            **_condition(node),
         )
 
     def _ledger(self, status: Status, past: Past) -> schema.LedgerHealth:
@@ -140,6 +147,20 @@ class Views:
         )
 
 
+def _key_of(status: Status, member: str) -> str | None:
+    """What its link is bound to. The main meter has no page."""
+    if member == status.charter.sharing.main_meter:
+        return None
+    known = status.charter.roster.get(member)
+    return known.key if known else NO_NODE if member in status.nodeless else None
+
+
+def _standing(status: Status, member: str) -> schema.Standing:
+    if member in status.members:
+        return status.members[member].presence
+    return "no_node" if member in status.nodeless else "silent"
+
+
 def _community(charter: Charter) -> schema.Community:
     return schema.Community(
         name=charter.name,
@@ -149,11 +170,14 @@ def _community(charter: Charter) -> schema.Community:
         mechanism=charter.mechanism,
         import_limit_kw=charter.grid.import_limit_kw,
         export_limit_kw=charter.grid.export_limit_kw,
+        scheme=charter.sharing.scheme,
+        local_price=charter.local_price,
+        own_tariffs=charter.tariff.is_mixed,
     )
 
 
 def _condition(member: MemberStatus | None) -> dict[str, Any]:
-    return {"faults": member.faults, "steers_in_shadow": member.steers_in_shadow} if member else {}
+    return {name: getattr(member, name) for name in ("faults", "steers_in_shadow", "must_update") if member}
 
 
 def _month(past: Past, member: str | None = None) -> Account | None:
@@ -176,20 +200,35 @@ def _periods(past: Past) -> list[schema.BillingPeriod]:
     return [schema.BillingPeriod(first=period.first, last=period.last) for period in reversed(past.periods)]
 
 
-def _horizon(status: Status) -> Iterator[tuple[int | None, dict[str, Any]]]:
-    """For each slot of the coming day: its place in the prospect, if it has one, and its prices."""
+def _horizon(
+    status: Status, member: str | None = None
+) -> Iterator[tuple[int | None, dict[str, Any], Settlement | None]]:
+    """For each slot of the coming day: its place in the prospect, if it has one, and its prices.
+
+    Under special rules the negotiated price is only one to plan by, so the plans are settled as if metered.
+    """
     charter, prospect = status.charter, status.prospect
     first, seconds = charter.calendar.slot_at(status.now), charter.calendar.slot_seconds
     shown = untilted(charter, prospect.slot, prospect.price[: charter.steps]) if prospect else np.zeros(0)
     for slot in range(first, first + DAY, seconds):
-        buy, sell = charter.prices.at(slot)
-        step = price = steering = None
+        buy, sell = (charter.prices if member is None else charter.prices.of(member)).at(slot)
+        step = price = steering = planned = None
         if prospect and prospect.net_kwh and 0 <= slot - prospect.slot < len(shown) * seconds:
             step = (slot - prospect.slot) // seconds
             steering = to_micro(float(shown[step]))
             terms = Terms.of(charter, slot, steering)
-            # An auction's trades keep their own price, whatever the rule for pooled energy.
-            price = terms.hold(steering) if charter.mechanism == "auction" else settle(terms, [], []).price
+            if charter.special:
+                planned = _settle_plans(terms, {who: net[step] for who, net in prospect.net_kwh.items()})
+                price = _payable(terms, planned.price, planned.entries, member)
+            elif charter.mechanism == "auction":  # Its trades keep their own price, whatever the pool's rule.
+                price = terms.hold(steering)
+            else:
+                price = settle(terms, [], []).price
+        elif charter.local_price == "fixed":
+            terms = Terms.of(charter, slot, None)
+            price = _payable(terms, settle(terms, [], []).price, {}, member)
+        if member is not None and charter.tariff.is_mixed:
+            steering = None  # It is often another member's tariff.
         yield (
             step,
             {
@@ -199,15 +238,37 @@ def _horizon(status: Status) -> Iterator[tuple[int | None, dict[str, Any]]]:
                 "price": None if price is None else price / MICRO,
                 "steering_price": None if steering is None else steering / MICRO,
             },
+            planned,
         )
+
+
+def _settle_plans(terms: Terms, net_kwh: dict[str, float]) -> Settlement:
+    nets = {member: to_wh(float(kwh)) for member, kwh in net_kwh.items() if member != terms.main_meter}
+    if terms.main_meter:
+        nets[terms.main_meter] = sum(nets.values())
+    return settle(
+        terms, [Metering(member, *(max(wh, 0), max(-wh, 0)) * 2) for member, wh in nets.items()], []
+    )
+
+
+def _payable(terms: Terms, price: int, entries: dict[str, Entry], member: str | None) -> int:
+    """Where nothing is traded, a member sees a price that its own tariff allows."""
+    if member is None or member not in terms.own or any(entry.bought_wh for entry in entries.values()):
+        return price
+    fixed = terms.local if terms.local_price == "fixed" else None
+    return terms.between([member], [member]).hold(price if fixed is None else fixed)
 
 
 def _plan(status: Status) -> list[schema.PlannedSlot]:
     nets = np.array(list(status.prospect.net_kwh.values()) if status.prospect else [])
     plan = []
-    for step, prices in _horizon(status):
+    for step, prices, planned in _horizon(status):
         local = imported = exported = None
-        if step is not None:
+        if planned:
+            total = Entry(*map(sum, zip(*planned.entries.values(), strict=True)))
+            local = total.bought_wh / 1000
+            imported, exported = _kwh(total.import_wh / 1000 - local), _kwh(total.export_wh / 1000 - local)
+        elif step is not None:
             taken, given = nets[:, step].clip(min=0).sum(), -nets[:, step].clip(max=0).sum()
             local = _kwh(min(taken, given))
             if status.charter.mechanism != "auction":
@@ -216,12 +277,13 @@ def _plan(status: Status) -> list[schema.PlannedSlot]:
     return plan
 
 
-def _prices(charter: Charter, start: int, slot: PastSlot) -> dict[str, Any]:
+def _prices(charter: Charter, start: int, slot: PastSlot, member: str | None = None) -> dict[str, Any]:
+    buy, sell = slot.terms.rates_of(member or "")
     return {
         "start": charter.calendar.local(start),
-        "buy": slot.terms.buy / MICRO,
-        "sell": slot.terms.sell / MICRO,
-        "price": slot.price / MICRO,
+        "buy": buy / MICRO,
+        "sell": sell / MICRO,
+        "price": _payable(slot.terms, slot.price, slot.entries, member) / MICRO,
     }
 
 
@@ -242,7 +304,7 @@ def _unsettled(status: Status, past: Past) -> list[schema.UnsettledSlot]:
     """Those with filings in hand, and those of the last day for which nobody has filed."""
     calendar, filings = status.charter.calendar, dict(status.unsettled)
     now = calendar.slot_at(status.now)
-    if past.span:
+    if past.span and status.members:
         for slot in range(max(past.span[0], now - DAY), now, calendar.slot_seconds):
             if slot not in past.last_day:
                 filings.setdefault(slot, 0)

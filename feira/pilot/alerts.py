@@ -22,10 +22,12 @@ def troubles(status: Status) -> set[Trouble]:
     found: set[Trouble] = {(None, flag) for flag in status.flags}
     if status.ledger_error:
         found.add((None, "the ledger cannot be written"))
+    if status.main_meter_silent:
+        found.add((status.charter.sharing.main_meter, "the main meter is silent, so nothing is shared"))
     for name, member in status.members.items():
         found |= {(name, f"flagged: {flag}") for flag in member.flags}
         found |= {(name, f"{part} fault") for part in member.faults or ()}
-        if member.presence == "silent":
+        if member.presence == "silent" and name != status.charter.sharing.main_meter:
             found.add((name, "silent"))
     return found
 

@@ -2,14 +2,16 @@
 
 import logging
 import math
+import shlex
 import time
+from datetime import date
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from coordinator.ledger import Books
 from coordinator.ledger.chronicle import Schedule, cut_to, tariff_at
 from coordinator.ledger.records import Tenure
-from coordinator.market import Dates
+from coordinator.registry import Dates
 from feira.files.market.plausible import price_warnings
 from feira.files.market.rules import beside
 from feira.files.toml import toml_error
@@ -19,7 +21,9 @@ from feira.pilot.files.stored import read_stored, write_stored
 from protocol.calendar import DAY, Calendar
 from protocol.charter import Charter, Member, Rules
 from protocol.errors import InputError
+from protocol.messages import OwnTerms
 from protocol.model import Model, without_controls
+from protocol.tariff import Tariff
 
 log = logging.getLogger(__name__)
 
@@ -56,9 +60,11 @@ class SettingsReader:
     def read(self) -> Settings:
         folder = self._folder
         file = folder.read_settings()
-        changes = file.tariff_tables(folder.settings)
-        tables = [file.tariff, *(table for _, table in changes)]
-        self._prices = [beside(folder.settings, table.prices) for table in tables if table.prices]
+        by_day = file.tables_by_day(folder.settings)
+        tables = [table for common, named, _ in by_day.values() for table in (common, *named.values())]
+        self._prices = [
+            *dict.fromkeys(beside(folder.settings, table.prices) for table in tables if table.prices)
+        ]
         if folder.ledger.exists():
             with Books(folder.ledger) as books:
                 opening = books.opening()
@@ -67,13 +73,17 @@ class SettingsReader:
                     cause = f"the ledger was opened with {key} = {fixed!r}, which cannot change"
                     raise toml_error(folder.settings, (key,), cause, "Put it back, or found a new community.")
         said: list[str] = []
-        rules, calendar = file.rules(folder.settings, said.append), Calendar(file.timezone, file.slot_minutes)
-        tariffs = [(0, rules.tariff)] + [
-            (calendar.midnight(day), table.read(folder.settings, file.timezone, file.currency, said.append))
-            for day, table in changes
-        ]
-        said += [text for _, tariff in tariffs for text in price_warnings(tariff, file.currency)]
-        return Settings(file, rules, tariffs, tuple(dict.fromkeys(said)))
+        calendar = Calendar(file.timezone, file.slot_minutes)
+        rules = {
+            0 if day == date.min else calendar.midnight(day): file.rules_with(
+                folder.settings, *each, said.append
+            )
+            for day, each in by_day.items()
+        }
+        tariffs = [(since, each.tariff) for since, each in rules.items()]
+        for tariff in (one for _, common in tariffs for one in (common, *common.named.values())):
+            said += price_warnings(tariff, file.currency)
+        return Settings(file, rules[0], tariffs, tuple(dict.fromkeys(said)))
 
 
 def compose(settings: Settings, roster: Roster, revision: int, now: float) -> Charter:
@@ -100,10 +110,40 @@ def compose(settings: Settings, roster: Roster, revision: int, now: float) -> Ch
 def dates_of(settings: Settings, roster: Roster) -> Dates:
     tenures = {
         member: Tenure(name=seat.name, since=seat.since, until=seat.until)
-        for member, seat in roster.seats.items()
-        if seat.node
+        for member, seat in roster.members.items()
     }
-    return Dates(settings.tariffs, tenures)
+    nodeless = frozenset(member for member, seat in roster.seats.items() if seat.nodeless)
+    return Dates(settings.tariffs, tenures, nodeless)
+
+
+def check_members(folder: CommunityFolder, settings: Settings, roster: Roster) -> None:
+    """Before money moves on the settings. A mistyped id would cost its member a tariff or a share."""
+    file, known = settings.file, set(roster.seats)
+    if folder.ledger.exists():
+        with Books(folder.ledger) as books, books.snapshot():
+            known |= books.member_keys().keys()
+    named: dict[tuple[str | int, ...], str | None] = {("sharing", "main_meter"): file.sharing.main_meter}
+    named |= {("member", index, "id"): table.id for index, table in enumerate(file.member)}
+    for place, member in named.items():
+        if member is not None and member not in known:
+            remedy = f"Check the id, or run: feira enroll {shlex.quote(member)} --no-node --since YYYY-MM-DD"
+            raise toml_error(folder.settings, place, f"{member!r} is not enrolled", remedy)
+    if any(seat.nodeless for seat in roster.seats.values()):
+        check_takes_nodeless(folder, file)
+
+
+def check_takes_nodeless(folder: CommunityFolder, file: OperatorFile) -> None:
+    if file.settlement == "contract":
+        cause = 'settlement = "contract" pays only agreed trades, and a member without a node makes none'
+        raise toml_error(folder.settings, ("settlement",), cause, 'Use settlement = "delivered".')
+
+
+def unpriced(tariff: Tariff, start: int, end: int) -> str | None:
+    """Names a price file that does not cover a span, unless its tariff has prices to fall back on."""
+    for name, each in {"": tariff, **tariff.named}.items():
+        if each.series and None in (each.buy, each.sell) and not each.series.covers(start, end):
+            return f"the price file of the tariff {name}" if name else "the price file"
+    return None
 
 
 def next_change(settings: Settings, roster: Roster, now: float) -> float:
@@ -118,9 +158,19 @@ def for_nodes(charter: Charter, now: float) -> Charter:
 
     Nodes of release 0.1 would drop a charter that has sell above buy, or a joined emoji in a name.
     """
-    near = cut_to(charter.tariff, now - PAST_DAYS * DAY, now + AHEAD_DAYS * DAY).capped()
     names = {key: without_controls(getattr(charter, key)).strip() or "?" for key in ("name", "currency")}
-    return charter.amended(revision=charter.revision, tariff=near, **names)
+    public = charter.public()
+    return public.amended(revision=charter.revision, tariff=_near(public.tariff, now), **names)
+
+
+def terms_for_nodes(charter: Charter, now: float) -> list[OwnTerms]:
+    """What each node alone is told. They go out before the charter of their revision."""
+    told = (OwnTerms.of(charter, member) for member in charter.roster if charter.special)
+    return [each.model_copy(update={"tariff": _near(each.tariff, now)}) for each in told]
+
+
+def _near(tariff: Tariff, now: float) -> Tariff:
+    return cut_to(tariff, now - PAST_DAYS * DAY, now + AHEAD_DAYS * DAY).capped()
 
 
 def next_revision(folder: CommunityFolder, last: int) -> int:
@@ -139,12 +189,10 @@ def next_revision(folder: CommunityFolder, last: int) -> int:
 
 
 def stale_prices(charter: Rules, now: float) -> str | None:
-    series = charter.tariff.series
-    if series is None or now < series.edges[-1]:
-        return None
-    instead = (
-        "its last day is repeated"
-        if None in (charter.tariff.buy, charter.tariff.sell)
-        else "buy and sell apply"
-    )
-    return f"the price file has run out, so {instead}"
+    for name, tariff in {"": charter.tariff, **charter.tariff.named}.items():
+        if tariff.series and now >= tariff.series.edges[-1]:
+            instead = (
+                "its last day is repeated" if None in (tariff.buy, tariff.sell) else "buy and sell apply"
+            )
+            return f"the price file {name and f'of the tariff {name} '}has run out, so {instead}"
+    return None

@@ -13,8 +13,9 @@ from broker.link import Link
 from broker.mqtt import MqttLink
 from broker.shell import Shell
 from coordinator.ledger import Ledger, LedgerError
-from coordinator.market import Dates, Market
+from coordinator.market import Market
 from coordinator.notes import Notes
+from coordinator.registry import Dates
 from feira.dashboard.serve import serve_dashboard
 from feira.pilot import access, enrolment
 from feira.pilot.alerts import Watch
@@ -26,8 +27,9 @@ from feira.pilot.charters import (
     next_change,
     next_revision,
     stale_prices,
+    terms_for_nodes,
 )
-from feira.pilot.files.keys import read_key
+from feira.pilot.files.ledger import open_or_create, own_key
 from feira.pilot.files.operator import CommunityFolder
 from feira.pilot.files.roster import market_clock
 from feira.pilot.links import dashboard_secret
@@ -71,11 +73,7 @@ class CoordinatorService:
         self.settings = Watched(reader.read, reader.paths)
         self.clock = clock or market_clock(self.roster.value.rehearsal)
         self.dashboard = dashboard and self.settings.value.file.dashboard.enabled
-        self._signer = read_key(folder.key)
-        if self._signer.public_key != self.roster.value.coordinator.key:
-            raise InputError(
-                "this is not the community's key", file=folder.key, remedy="Restore it from a backup."
-            )
+        self._signer = own_key(folder, self.roster.value)
         self._revision, self._renew_at, self._dates = 0, math.inf, Dates()
         self._shadow_until = NEVER
         self._muted_at: dict[str, float] = {}
@@ -90,7 +88,7 @@ class CoordinatorService:
 
         with (
             locked(self.folder.path, "coordinator"),
-            self._open_ledger() as self.ledger,
+            open_or_create(self.folder, self.roster.value, self._compose(0), self._signer) as self.ledger,
             closing(Notes(community, self.folder.notes)) as self._notes,
         ):
             async with (
@@ -102,18 +100,6 @@ class CoordinatorService:
                 ready()
                 works = [self._trade(), self._enrol(registrar), self._pulse(registrar), self._alert()]
                 await until_one_ends(*works, *([self._show()] if self.dashboard else []))
-
-    def _open_ledger(self) -> Ledger:
-        folder, roster = self.folder, self.roster.value
-        if folder.ledger.exists():
-            return Ledger(folder.ledger, self._signer)
-        if roster.joined:
-            raise InputError(
-                "the ledger is missing, although members have joined",
-                file=folder.ledger,
-                remedy="Restore it from a backup, as docs/books.md describes.",
-            )
-        return Ledger.create(folder.ledger, self._compose(0), self._signer)
 
     def _open_market(self) -> None:
         now, dates = self.clock.now(), dates_of(self.settings.value, self.roster.value)
@@ -135,14 +121,15 @@ class CoordinatorService:
         self._shadow_until = self._first_payable()
         self._shell.send(
             [
+                *terms_for_nodes(charter, now),
                 Announcement(
                     charter=for_nodes(charter, now), shadow_until=self._shadow_until, takes=(Health.kind,)
-                )
+                ),
             ]
         )
         self._dates = dates
         self._renew_at = min(
-            next_change(settings, roster, now), now + DAY if charter.tariff.series else math.inf
+            next_change(settings, roster, now), now + DAY if charter.tariff.all_series else math.inf
         )
         for text in settings.warnings:
             log.warning("%s", text)
@@ -218,12 +205,14 @@ class CoordinatorService:
             report = pulse | {
                 "ledger_error": status.ledger_error,
                 "flags": status.flags,
+                "main_meter_silent": status.main_meter_silent,
                 "members": {
                     member: {
                         "presence": each.presence,
                         "flags": each.flags,
                         "faults": each.faults,
                         "steers_in_shadow": each.steers_in_shadow,
+                        "must_update": each.must_update,
                     }
                     for member, each in status.members.items()
                 },

@@ -295,6 +295,13 @@ def _market(report: dict[str, Any], muted: set[str]) -> list[Finding]:
         findings.append(
             Finding("ledger", True, "it was restored, and nodes are filing again what it lost", remedy)
         )
+    if report.get("main_meter_silent"):
+        remedy = "Run feira doctor on its node. If it has none, enrol the id of [sharing] main_meter."
+        findings.append(Finding("main meter", False, "silent, so nothing is shared", remedy))
+    if old := [member for member, status in report["members"].items() if status.get("must_update")]:
+        detail = f"the nodes of {', '.join(old)} are of release 0.1, which cannot plan under these rules"
+        remedy = "Ask their owners to update feira. Meanwhile they are settled on their meters."
+        findings.append(Finding("updates", False, detail, remedy))
     if report.get("shadow"):
         detail = "devices serve only their own homes, since bills are shadow bills"
         if steering := [member for member, status in report["members"].items() if status["steers_in_shadow"]]:

@@ -2,6 +2,7 @@
 
 import secrets
 
+from coordinator.ledger.records import NO_NODE
 from feira.pilot.files.keys import read_key, write_key
 from feira.pilot.files.operator import CommunityFolder, DashboardTable
 from feira.pilot.service import locked
@@ -20,8 +21,10 @@ def dashboard_secret(folder: CommunityFolder) -> bytes:
 def dashboard_links(folder: CommunityFolder, table: DashboardTable) -> tuple[str, dict[str, str]]:
     """The operator's, and each member's."""
     secret, base = dashboard_secret(folder), table.url or base_url(table.listen, table.port)
-    seats = folder.read_roster().seats.items()
+    seats, main_meter = folder.read_roster().members.items(), folder.read_settings().sharing.main_meter
     members = {
-        member: base + member_path(secret, member, seat.node.key) for member, seat in seats if seat.node
+        member: base + member_path(secret, member, seat.node.key if seat.node else NO_NODE)
+        for member, seat in seats
+        if member != main_meter
     }
     return base + operator_path(secret), members

@@ -158,7 +158,7 @@ class NodeService:
         while True:
             now, charter = self.clock.now(), self.agent.charter
             slot = charter.calendar.slot_at(now)
-            earnings.note(now, home.storage(Battery.name, now), *charter.prices.at(slot))
+            earnings.note(now, home.storage(Battery.name, now), *self.agent.household.prices.at(slot))
             # Receipts come for the slot before.
             earnings.note_savings(self.store.savings() / MICRO, paid=slot > (self.agent.shadow_until or 0))
             await asyncio.sleep(TEND_SECONDS)

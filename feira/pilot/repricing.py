@@ -1,6 +1,7 @@
-"""Mending a mistyped tariff, or a price made on false readings, in a live community's books."""
+"""Mending a mistyped tariff or rule, or a price made on false readings, in a live community's books."""
 
 from contextlib import closing
+from itertools import pairwise
 from pathlib import Path
 
 from coordinator.billing import BillingPeriod
@@ -8,14 +9,18 @@ from coordinator.billing.timeline import Timeline
 from coordinator.ledger import Books
 from coordinator.ledger.corrections import Progress, Repricing, remeter, reprice, tariffs_between
 from coordinator.ledger.records import DatedTariff
+from coordinator.ledger.slots import rules_of
 from coordinator.notes import Notes
-from feira.pilot.charters import SettingsReader
+from coordinator.settlement.terms import Rates, Terms
+from feira.pilot.charters import SettingsReader, check_members, unpriced
 from feira.pilot.files.ledger import open_to_append
 from feira.pilot.files.operator import CommunityFolder
 from feira.pilot.files.roster import market_clock
 from protocol.amounts import MICRO
+from protocol.charter import Rules
 from protocol.currency import far_from_usual
 from protocol.errors import InputError
+from protocol.tariff import SlotPrices
 
 
 def remeter_days(
@@ -28,7 +33,13 @@ def remeter_days(
 
 
 def reprice_days(
-    ledger: Path, period: BillingPeriod, *, key_file: Path | None, dry_run: bool, progress: Progress
+    ledger: Path,
+    period: BillingPeriod,
+    *,
+    key_file: Path | None,
+    dry_run: bool,
+    progress: Progress,
+    rules: bool = False,
 ) -> tuple[Repricing, str]:
     """Returns the currency too. Slots that have yet to begin are the running coordinator's to price."""
     folder = CommunityFolder(ledger.parent)
@@ -37,12 +48,16 @@ def reprice_days(
             raise InputError(
                 "the tariff comes from community.toml, and none is beside the ledger", file=ledger
             )
-        schedule = SettingsReader(folder).read().tariffs
-        now = market_clock(folder.read_roster().rehearsal if folder.roster.is_file() else None).now()
+        settings = SettingsReader(folder).read()
+        roster = folder.read_roster() if folder.roster.is_file() else None
+        now = market_clock(roster.rehearsal if roster else None).now()
+        if roster:
+            check_members(folder, settings, roster)
         with books.snapshot():
             timeline = Timeline(books)
             joined = [each.since for held in books.tenures().values() for each in held if each.since]
-        (start, end), (first, last), calendar = timeline.slots(period), timeline.settled(), timeline.calendar
+        (start, end), calendar = timeline.slots(period), timeline.calendar
+        first, last = (min(joined), min(joined)) if joined and not timeline.span else timeline.settled()
         start = max(start, min([first, *joined]))
         end = min(end, max(last, calendar.slot_at(now)) + calendar.slot_seconds)
         if start >= end:
@@ -50,26 +65,23 @@ def reprice_days(
             raise InputError(
                 f"the ledger has nothing in {period}", file=ledger, remedy=f"It runs from {days}."
             )
-        tariffs = tariffs_between(schedule, start, end, now)
+        tariffs = tariffs_between(settings.tariffs, start, end, now)
         for dated in tariffs:
-            series, until = dated.tariff.series, min(dated.until or end, last + calendar.slot_seconds)
-            if (
-                series
-                and dated.since < until
-                and not series.covers(dated.since, until)
-                and dated.tariff.buy is None
-            ):
+            until = min(dated.until or end, last + calendar.slot_seconds)
+            if dated.since < until and (name := unpriced(dated.tariff, dated.since, until)):
                 raise InputError(
-                    f"the price file does not cover all of {period}",
+                    f"{name} does not cover all of {period}",
                     file=folder.settings,
                     remedy="Add those prices, or choose other days.",
                 )
             _check_is_no_typo(books, dated, folder)
-        outcome = reprice(books, tariffs, progress)
+        others = sum(_check_rules(books, dated, settings.rules, folder, rules) for dated in tariffs)
+        outcome = reprice(books, tariffs, progress, settings.rules if rules else None)
+        outcome.other_rules = others
         if folder.notes.exists():
             with closing(Notes(timeline.opening.community, folder.notes)) as notes:
-                for dated in outcome.recorded:
-                    notes.keep_dated(dated)
+                for body in outcome.recorded:
+                    notes.keep_dated(body)
     return outcome, timeline.opening.currency
 
 
@@ -80,14 +92,64 @@ def _check_is_no_typo(books: Books, dated: DatedTariff, folder: CommunityFolder)
             books.opening().currency,
             books.terms(dated.since, dated.until or dated.since).values(),
         )
-    buy = dated.tariff.buy
-    if (
-        buy
-        and far_from_usual(buy, currency)
-        and any(not far_from_usual(t.buy / MICRO, currency) for t in held)
-    ):
-        raise InputError(
-            f"buy is {buy:g} a kWh, far from what is usual in {currency} and from what those days have",
-            file=folder.settings,
-            remedy="Put the tariff right there first.",
-        )
+    tariff = dated.tariff
+    prices = {"buy": (tariff.buy, [each.buy for each in held])}
+    for member, lot in tariff.lots.items():
+        if lot.tariff:
+            had = [each.rates_of(member)[0] for each in held]
+            prices[f"buy of the tariff {lot.tariff}"] = tariff.named[lot.tariff].buy, had
+    if (far_from_usual(tariff.local or 0, currency) or 0) > 1:  # Neighbours may well give energy away.
+        prices["local"] = tariff.local, [each.local or each.buy for each in held]
+    for name, (price, had) in prices.items():
+        usual = any(not far_from_usual(micro / MICRO, currency) for micro in set(had))
+        if price and far_from_usual(price, currency) and usual:
+            raise InputError(
+                f"{name} is {price:g} a kWh, far from what is usual in {currency} "
+                "and from what those days have",
+                file=folder.settings,
+                remedy="Put the tariff right there first.",
+            )
+
+
+def _check_rules(books: Books, dated: DatedTariff, rules: Rules, folder: CommunityFolder, anew: bool) -> int:
+    """The tariff must fit the rules that each slot will have. Returns how many keep other ones."""
+    with books.snapshot():
+        held = books.terms(dated.since, dated.until or dated.since).values()
+    tariff, others = dated.tariff, 0
+    for own in held:
+        wanted = Terms.under(rules.settlement, rules.local_price, rules.sharing, own.rates)
+        terms, cause = wanted if anew else own, None
+        if terms.scheme == "key" and not any(lot.share for lot in tariff.lots.values()):
+            cause = 'no member has a share, which scheme = "key" needs'
+        elif terms.local_price == "fixed" and tariff.local is None:
+            cause = 'the tariff has no price for local_price = "fixed"'
+        elif terms.rule == "contract" and tariff.is_mixed:
+            cause = 'settlement = "contract" cannot honour members\' own tariffs'
+        differs = rules_of(terms) != rules_of(wanted)
+        if cause:
+            remedy = "Those days were settled so. Add --rules to change that." if differs else "Add them."
+            raise InputError(cause, file=folder.settings, remedy=remedy)
+        others += differs
+    return others
+
+
+def unapplied_change(books: Books, period: BillingPeriod) -> str | None:
+    """Says so if community.toml dates a change within the period, and the books went on as before it."""
+    folder = CommunityFolder(books.path.parent)
+    try:
+        schedule = SettingsReader(folder).read().tariffs if folder.roster.is_file() else ()
+    except InputError:  # A bill does not hang on the settings.
+        return None
+    with books.snapshot():
+        timeline = Timeline(books)
+        start, end = timeline.slots(period)
+        terms = {} if period in timeline.closed else books.terms(start, end)
+    for (_, before), (since, after) in pairwise(schedule):
+        if slot := min((slot for slot in terms if slot >= since), default=None):
+            old, new = (Rates.of(SlotPrices(each, timeline.calendar), slot) for each in (before, after))
+            if terms[slot].rates == old != new:
+                return (
+                    f"community.toml has a change from {timeline.day(since)} that the books lack. "
+                    f"Run feira ledger reprice LEDGER --start {timeline.day(slot)} --end {period.last}"
+                )
+    return None

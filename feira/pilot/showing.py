@@ -34,7 +34,7 @@ def status_of(household: Household, now: float, savings: float, earned: float | 
     prices = {}
     if household.price is not None:
         first = min(household.planned_slot, slot) if plan else slot
-        payable = payable_prices(charter, first, household.price).tolist()
+        payable = payable_prices(charter, first, household.price, household.prices, household.terms).tolist()
         prices = {first + index * step: price for index, price in enumerate(payable)}
     if plan is None:
         return Status(price=prices.get(slot), savings=savings, earned=earned)

@@ -17,6 +17,16 @@ _DIRECTIONS = ("import", "export")
 class UtilityReadings:
     by_slot: dict[int, Registers]
     warnings: list[str]
+    partial: int  # Slots that the file does not measure whole.
+
+
+def refuse_assumptions(data: MeterData) -> None:
+    if data.assumed:
+        raise InputError(
+            f"money would move on an assumption about the file's {', '.join(sorted(data.assumed))}",
+            file=data.path,
+            remedy="Settle it with the option in the warning, or give --accept-assumptions.",
+        )
 
 
 def readings_by_slot(data: MeterData, calendar: Calendar, start: int, end: int) -> UtilityReadings:
@@ -58,4 +68,6 @@ def readings_by_slot(data: MeterData, calendar: Calendar, start: int, end: int) 
     if not exact.all():
         warnings.append(f"Slots that the file does not measure whole are left alone: {(~exact).sum():,}.")
     taken, sent = (wh[n][exact].astype(int).tolist() if n in wh else [None] * len(slots) for n in _DIRECTIONS)
-    return UtilityReadings(dict(zip(slots, zip(taken, sent, strict=True), strict=True)), warnings)
+    return UtilityReadings(
+        dict(zip(slots, zip(taken, sent, strict=True), strict=True)), warnings, int((~exact).sum())
+    )

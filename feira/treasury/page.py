@@ -28,6 +28,7 @@ def render_statements(bill: Bill, language: str = "en", member: str | None = Non
         statements=statements,
         payments=payments,
         names=names | {COMMUNITY: bill.terms.treasurer or lang.text("The community's account")},
+        community=COMMUNITY,
         doubts=wording.doubts(lang),
         causes=wording.causes(lang),
         overview=member is None,

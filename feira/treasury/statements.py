@@ -21,6 +21,7 @@ STATEMENT_COLUMNS = (
 ACCOUNT_COLUMNS = (
     "name", "last_day", "slots_due", "slots_estimated", "slots_implausible",
     "brought_forward", "paid", "adjustments", "balance",
+    "losses", "peak", "due_community",
 )  # fmt: skip
 
 
@@ -48,6 +49,7 @@ def summarise_bill(bill: Bill) -> dict[str, Any]:
             }
             for statement in bill.statements
         ],
+        "connection": _connection(bill),
         "payments": [for_json(vars(payment)) for payment in bill.payments],
     }
 
@@ -79,6 +81,19 @@ def _plain(value: Any) -> Any:
     return float(value) if isinstance(value, Decimal) else value
 
 
+def _connection(bill: Bill) -> dict[str, Any] | None:
+    if (joint := bill.connection) is None:
+        return None
+    return {
+        "import_kwh": joint.import_wh / 1000,
+        "export_kwh": joint.export_wh / 1000,
+        "peaks": [{"start": start.isoformat(), "kw": round(kw, 3)} for start, kw in joint.peaks],
+        **{
+            name: _plain(getattr(joint, name)) for name in ("energy", "peak", "corrections", "utility", "fee")
+        },
+    }
+
+
 def _marks(bill: Bill) -> dict[str, Any]:
     """On every row, so that no extract of a shadow bill can be taken for a payable one."""
     return {
@@ -102,7 +117,7 @@ def _row(statement: Statement) -> dict[str, Any]:
     values = (
         statement.member, *(Decimal(wh).scaleb(-3) for wh in energies), statement.slots_read,
         charges.neighbours, charges.fee, charges.utility, statement.corrections.total, due.total,
-        due.neighbours, due.fee, due.utility, due.utility_only, statement.saving,
+        due.neighbours, due.fee, due.to_utility, due.utility_only, statement.saving,
     )  # fmt: skip
     return dict(zip(STATEMENT_COLUMNS, values, strict=True))
 
@@ -113,5 +128,6 @@ def _account(statement: Statement) -> dict[str, Any]:
         statement.name, statement.last_day, covered.due,
         len(covered.slots[ESTIMATED]), len(covered.slots[IMPLAUSIBLE]),
         account.brought_forward, account.paid, account.adjusted, statement.balance,
+        statement.charges.losses, statement.charges.peak, statement.due.joint,
     )  # fmt: skip
     return dict(zip(ACCOUNT_COLUMNS, values, strict=True))

@@ -11,6 +11,18 @@ def doubts(lang: Language) -> dict[str, tuple[str, str]]:
     talk = _("Talk to the member. No amount needs mending.")
     return {
         "missing": (_("No reading"), correct),
+        "file missing": (
+            _("The utility's readings have not come yet"),
+            _("Get the utility's file, and run feira ledger import."),
+        ),
+        "main meter silent": (
+            _("The main meter was not read, so nothing was shared"),
+            _("Check its node, or take the utility's readings."),
+        ),
+        "main meter billed as a member": (
+            _("The main meter was settled as a home, under another scheme"),
+            _("Give it a last day with the scheme's, so that later slots are settled without it."),
+        ),
         "estimated": (_("Estimated, so billed at the utility's tariff"), correct),
         "implausible": (_("More than the connection can carry, so left out"), correct),
         "node disagrees with the utility": (_("The node's readings were not the utility's"), anew),
@@ -47,4 +59,8 @@ def causes(lang: Language) -> dict[str, str]:
         "repriced": _("The tariff was corrected"),
         "remetered": _("The local price was made anew, from corrected readings"),
         "membership": _("A member's last day was corrected"),
+        "split": _("The grid operator's figures for the energy that was shared"),
+        "main meter's reading": _("The main meter's reading came late, or changed"),
+        "losses": _("Your share of losses and common load changed"),
+        "peak": _("Your share of the month's peak charge changed"),
     }

@@ -7,21 +7,39 @@ import subprocess
 import sys
 import tarfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
 
 from feira.pilot.charters import SettingsReader, compose, for_nodes
+from node.store import Store
+from protocol.charter import Charter
+from protocol.messages import Announcement
+from protocol.tariff import Tariff
 from tests.feira.pilot.live import new_folder, spare_port
 
 ROOT = Path(__file__).parents[2]
 RELEASE = "7a3be26"
 
+SPECIAL = """
+[tariffs.white]
+buy = 0.4
+sell = 0.05
+[[member]]
+id = "flat"
+share = 0.25
+[[member]]
+id = "roof"
+tariff = "white"
+"""
+
 SCHEMAS = """
 import json
 from protocol.messages import KINDS
-print(json.dumps({kind: message.model_json_schema(mode="serialization") for kind, message in KINDS.items()}))
+schemas = {kind: message.model_json_schema(mode="serialization") for kind, message in KINDS.items()}
+schemas["charter"] = KINDS["charter"].model_json_schema()
+print(json.dumps(schemas))
 """
 
 
@@ -76,13 +94,17 @@ class Machine:
 
 
 @pytest.mark.usefixtures("mosquitto_path")
-@pytest.mark.parametrize("operator_has", ["the release", "today's code"])
+@pytest.mark.parametrize("operator_has", ["the release", "today's code", "a key and own tariffs"])
 def test_old_and_new_nodes_trade_and_are_billed(released, tmp_path, operator_has):
     with ExitStack() as stack:
         old, new = Machine(released, tmp_path, stack), Machine(ROOT, tmp_path, stack)
         operator = old if operator_has == "the release" else new
         rules = "--timezone UTC --currency EUR --buy 0.3 --sell 0.1"
-        operator.run(f"init street --speed 300 --port {spare_port()} {rules}")
+        special = operator_has == "a key and own tariffs"
+        operator.run(f"init street --speed 300 --port {spare_port()} {rules} {'--scheme key' * special}")
+        if special:
+            with (tmp_path / "street" / "community.toml").open("a") as file:
+                file.write(SPECIAL)
         operator.serve("broker street")
         operator.serve("coordinator street --no-dashboard")
         for name, machine, load, pv in (("flat", old, 1.5, 0), ("roof", new, 0.5, 3)):
@@ -98,6 +120,13 @@ def test_old_and_new_nodes_trade_and_are_billed(released, tmp_path, operator_has
             return bill and min(s["slots_read"] for s in bill["statements"]) >= 5 and bill["payments"]
 
         (payment,) = operator.until(paid)
+        if special:
+            flat, roof = operator.attempt("bill street/ledger.db")["statements"]
+            assert flat["bought_kwh"] == pytest.approx(roof["export_kwh"] / 4, rel=0.3)
+            with closing(Store(tmp_path / "roof" / "node.db", read_only=True)) as store:
+                assert store.extra("terms")["tariff"]["sell"] == 0.05
+    must_update = [line for line in new.logs().splitlines() if "updated" in line]
+    assert ["flat" in line for line in must_update] == [True] * special
     assert (payment["payer"], payment["payee"]) == ("flat", "roof")
     for name in ("flat", "roof"):
         assert new.attempt(f"ledger verify street/ledger.db --receipts {name}/node.db")["receipts"] > 0
@@ -122,11 +151,41 @@ def test_messages_grow_only_by_optional_fields_at_their_top(released, tmp_path):
             json.loads(Machine(source, tmp_path, stack).python("-c", SCHEMAS).stdout)
             for source in (released, ROOT)
         )
+    # The coordinator's own charter has more, which the next test shows that it cannot announce.
+    known = now["charter"]["$defs"]
+    for model in (Charter, Tariff):
+        for name in model.later:
+            del known[model.__name__]["properties"][name]
+    known["Charter"]["properties"]["local_price"]["enum"].remove("fixed")
     for kind, old in then.items():
         new = now[kind]
         kept = {name: new["properties"][name] for name in old["properties"]}
         assert shape(kept, new.get("$defs")) == shape(old["properties"], old.get("$defs")), kind
         assert new["required"] == old["required"], kind
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        "tariff = { buy = 0.3, sell = 0.1, local = 0.2 }",
+        'local_price = "fixed"\ntariff = { buy = 0.3, sell = 0.1, local = 0.2 }',
+        'tariff = { buy = 0.3, sell = 0.1 }\nsharing = { scheme = "key" }',
+        'tariff = { buy = 0.3, sell = 0.1 }\nmember = [{ id = "a", share = 0.5 }]',
+        'tariff = { buy = 0.3, sell = 0.1 }\nmember = [{ id = "a", tariff = "w" }]\n'
+        "tariffs.w = { buy = 1, sell = 0 }",
+    ],
+)
+def test_what_the_charter_has_gained_is_never_announced(tmp_path, more):
+    folder, told = new_folder(tmp_path), []
+    for rest in (more, "tariff = { buy = 0.3, sell = 0.1 }"):
+        folder.settings.write_text(f'name = "rua"\ntimezone = "UTC"\ncurrency = "EUR"\n{rest}')
+        charter = compose(SettingsReader(folder).read(), folder.read_roster(), 1, 0)
+        told.append(Announcement(charter=for_nodes(charter, 0)).model_dump_json(by_alias=True))
+        if rest == more:
+            with pytest.raises(ValueError, match="own terms"):
+                Announcement(charter=charter)
+    assert told[0].replace("midpoint", "marginal") == told[1]
+    assert not {"sharing", "local", "named", "lots"} & set(told[0].split('"'))
 
 
 def test_the_release_reads_a_charter_made_from_what_it_would_refuse(released, tmp_path):

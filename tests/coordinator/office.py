@@ -6,8 +6,9 @@ from datetime import date
 from coordinator.billing import BillingPeriod, make_bill
 from coordinator.ledger import Ledger, verify
 from coordinator.ledger.backup import back_up
-from coordinator.market import Dates, Market
+from coordinator.market import Market
 from coordinator.notes import Notes
+from coordinator.registry import Dates
 from protocol.charter import Pace
 from protocol.evidence import Reading, Trade
 from protocol.messages import Call, Filing, Proposal

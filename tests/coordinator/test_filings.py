@@ -10,7 +10,7 @@ from coordinator.intake import MOST_READINGS, REVISIONS_A_DAY
 from coordinator.ledger import LedgerError, verify
 from coordinator.ledger.corrections import correct, reprice, tariffs_between
 from coordinator.ledger.records import ROW_TABLES, Tenure
-from coordinator.market import Dates
+from coordinator.registry import Dates
 from protocol.errors import Dropped
 from protocol.messages import Refusal
 from protocol.tariff import Tariff

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -18,18 +18,21 @@ from pydantic import (
     model_validator,
 )
 
-from feira.files.market.rules import FOR_READING, RulesFile, TariffTable
+from feira.files.market.rules import FOR_READING, LotTable, RulesFile, TariffTable, UtilityTable
 from feira.files.toml import read_toml, toml_error
 from feira.pilot.files.roster import Roster
 from feira.pilot.files.stored import read_stored
 from feira.treasury.terms import BillingTable
+from node.devices import KINDS
 from node.hardware.wiring.settings import checked_url
 from protocol.charter import Pace, TradeLink
 from protocol.errors import InputError
 from protocol.links import default_links
-from protocol.model import Model
+from protocol.model import Model, Name
 
 LOOPBACK = "127.0.0.1"
+
+Table = TypeVar("Table", bound=UtilityTable)
 
 
 def _host(host: str) -> str:
@@ -107,30 +110,58 @@ class PaceTable(Model):
 
 
 class TariffChange(Model):
-    """From its first day on, its other keys replace those of [tariff], and of earlier changes."""
+    """From its first day on, its other keys replace those of [tariff], or of the one with its `name`."""
 
     model_config = ConfigDict(extra="allow")
 
     since: date
+    name: Name | None = None
+
+    def applied(self, table: Table, path: Path, index: int) -> Table:
+        keys, changed = table.model_dump(exclude_unset=True, by_alias=True), self.model_extra or {}
+        if changed.get("prices") == "":  # Its options and formulas end with the file.
+            keys |= dict.fromkeys(FOR_READING)
+        keys |= {name: None if value == "" else value for name, value in changed.items()}
+        try:
+            return table.model_validate(keys)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            cause = ": ".join([f"the tariff from {self.since}", *map(str, fault["loc"][:1]), fault["msg"]])
+            remedy = f"A change takes the keys of its tariff: {', '.join(type(table).model_fields)}."
+            place = "tariff_change", index, *fault["loc"][:1]
+            raise toml_error(path, place, cause.replace("Value error, ", ""), remedy) from None
+
+
+class MemberTable(LotTable):
+    """A member's tariff and share, in place of those in any table of an earlier `since`."""
+
+    since: date = date.min
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_devices(cls, data: Any) -> Any:
+        if isinstance(data, dict) and data.keys() & {"data", "generate", *KINDS}:
+            raise ValueError(
+                "in a live community, [[member]] has only id, tariff, share and since. Invite members with "
+                "feira enroll; their devices go in each node's own file"
+            )
+        return data
+
+
+class Tables(NamedTuple):
+    common: TariffTable
+    named: dict[str, UtilityTable]
+    members: list[MemberTable]
 
 
 class OperatorFile(RulesFile):
+    member: tuple[MemberTable, ...] = ()
     tariff_change: tuple[TariffChange, ...] = ()
     billing: BillingTable = BillingTable()
     broker: BrokerTable = BrokerTable()
     dashboard: DashboardTable = DashboardTable()
     alerts: AlertsTable | None = None
     pace: PaceTable = PaceTable()
-
-    @model_validator(mode="before")
-    @classmethod
-    def _no_members(cls, data: Any) -> Any:
-        if isinstance(data, dict) and "member" in data:
-            raise ValueError(
-                "a live community has no [[member]] tables. Invite members with feira enroll; "
-                "their devices go in each node's own file"
-            )
-        return data
 
     @model_validator(mode="after")
     def _pace_fits(self) -> Self:
@@ -147,31 +178,38 @@ class OperatorFile(RulesFile):
             raise ValueError("pace.auction_lead_seconds must be less than half a slot")
         return self
 
-    def tariff_tables(self, path: Path) -> list[tuple[date, TariffTable]]:
-        """The whole tariff from each change on, in order."""
-        tables: dict[date, TariffTable] = {}
-        keys = self.tariff.model_dump(exclude_unset=True, by_alias=True)
-        for index, change in sorted(enumerate(self.tariff_change), key=lambda pair: pair[1].since):
-            place = "tariff_change", index
-            if change.since in tables or not 2000 <= change.since.year <= 2200:
-                cause = f"a change of tariff cannot start on {change.since}"
-                raise toml_error(path, (*place, "since"), cause, "Check the year, and give each its own day.")
-            changed = change.model_extra or {}
-            if changed.get("prices") == "":  # Its options and formulas end with the file.
-                keys |= dict.fromkeys(FOR_READING)
-            keys |= {name: None if value == "" else value for name, value in changed.items()}
-            try:
-                tables[change.since] = TariffTable.model_validate(keys)
-            except ValidationError as error:
-                fault = error.errors()[0]
-                cause = ": ".join(
-                    [f"the tariff from {change.since}", *map(str, fault["loc"][:1]), fault["msg"]]
-                )
-                remedy = f"A change takes the keys of [tariff]: {', '.join(TariffTable.model_fields)}."
-                raise toml_error(
-                    path, (*place, *fault["loc"][:1]), cause.replace("Value error, ", ""), remedy
-                ) from None
-        return list(tables.items())
+    @model_validator(mode="after")
+    def _has_its_main_meter(self) -> Self:
+        if self.sharing.scheme == "connection" and self.sharing.main_meter is None:
+            raise ValueError('scheme = "connection" needs the id of its meter, as in main_meter = "main"')
+        return self
+
+    def tables_by_day(self, path: Path) -> dict[date, Tables]:
+        """All that makes the tariff, from each day on which some of it changes. The first is `date.min`."""
+        dated: dict[str, list[tuple[str | None, date]]] = {
+            "tariff_change": [(change.name, change.since) for change in self.tariff_change],
+            "member": [(member.id, member.since) for member in self.member],
+        }
+        for key, changes in dated.items():
+            for index, (whose, since) in enumerate(changes):
+                if (whose, since) in changes[:index] or not (since == date.min or 2000 <= since.year <= 2200):
+                    cause = f"a change of {whose or 'tariff'} cannot start on {since}"
+                    cause = f"{whose} is given twice" if since == date.min else cause
+                    remedy = "Check the year, and give each its own day."
+                    raise toml_error(path, (key, index, "since"), cause, remedy)
+        common, named, found = self.tariff, dict(self.tariffs), {}
+        members = sorted(self.member, key=lambda member: member.since)
+        for day in sorted({date.min, *(since for changes in dated.values() for _, since in changes)}):
+            for index, change in enumerate(self.tariff_change):
+                if change.since == day and change.name is None:
+                    common = change.applied(common, path, index)
+                elif change.since == day and change.name in named:
+                    named = named | {change.name: change.applied(named[change.name], path, index)}
+                elif change.since == day:
+                    cause, remedy = f"the tariff {change.name!r} is unknown", "Name one of the [tariffs]."
+                    raise toml_error(path, ("tariff_change", index, "name"), cause, remedy)
+            found[day] = Tables(common, named, [member for member in members if member.since <= day])
+        return found
 
     def links(self, members: list[str]) -> tuple[TradeLink, ...]:
         """Between those who have joined. A link may name a member who has yet to, or has left."""
@@ -254,21 +292,33 @@ negotiation_seconds = {slot // 2}
 auction_lead_seconds = {slot // 10}
 grace_seconds = {slot // 4}
 """
+    tariff, main = file.tariff, file.sharing.main_meter
+    middle = ((tariff.buy or 0) + (tariff.sell or 0)) / 2
+    local = f"# local = {middle:g}" if tariff.local is None else f"local = {tariff.local!r}"
+    main_meter = f"main_meter = {string(main).as_string()}" if main else '# main_meter = "main"'
     return f"""# A live feira community. The running coordinator takes up changes to the rules and the tariff.
 name = {string(file.name).as_string()}
 mechanism = "{file.mechanism}"  # community | p2p | auction
 settlement = "{file.settlement}"  # delivered | contract
-local_price = "{file.local_price}"  # marginal | midpoint
+local_price = "{file.local_price}"  # marginal | midpoint | fixed
 
-# These three are fixed once the coordinator has opened the ledger.
+# These three are fixed once the coordinator, or an import, has opened the ledger.
 timezone = {string(file.timezone).as_string()}
 currency = {string(file.currency).as_string()}
 slot_minutes = {file.slot_minutes}
+
+[sharing]  # Who receives what is exported: see docs/rules.md.
+scheme = "{file.sharing.scheme}"  # pooled | key | connection
+# rounds = 1  # Under key: how often what is left is offered again,
+# step_kwh = 0.001  # and what each round's amounts are rounded down to.
+{main_meter}  # Under connection: the id of the utility's meter,
+# peak_charge = 0.0  # and its charge for each kW of the month's highest import.
 
 [tariff]
 buy = {file.tariff.buy!r}  # What the utility charges for a kWh,
 sell = {file.tariff.sell!r}  # and what it pays for one.
 local_fee = 0.0  # The network's charge on a kWh bought from a neighbour.
+{local}  # The price between neighbours, where local_price is "fixed".
 # prices = "prices.csv"  # A dynamic tariff, as downloaded, or as timestamp,buy,sell.
 
 # [[tariff.period]]
@@ -280,6 +330,16 @@ local_fee = 0.0  # The network's charge on a kWh bought from a neighbour.
 # [[tariff_change]]  # New prices, from a day on.
 # since = 2027-01-01
 # buy = {file.tariff.buy!r}
+
+# [tariffs.white]  # Another supplier's prices. A [[tariff_change]] with name = "white" changes them.
+# buy = {file.tariff.buy!r}
+# sell = {file.tariff.sell!r}
+
+# [[member]]  # Only for one who has its own tariff, or a share.
+# id = "home-01"
+# tariff = "white"
+# share = 0.25  # Under key. All shares add up to at most 1.
+# since = 2027-01-01  # Only for a change, which replaces the member's earlier table.
 
 # [billing]
 # treasurer = "The street's association"  # Without one, members pay each other.

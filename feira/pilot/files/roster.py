@@ -48,6 +48,12 @@ class Seat(Model):
     name: Name | None = None
     since: int | None = None
     until: int | None = None
+    nodeless: bool = False  # It is a member all the same, and stays one when it gets a node.
+    meters: tuple[Name, ...] = ()  # What the utility calls it, in the names of files and in tables.
+
+    @property
+    def is_member(self) -> bool:
+        return self.nodeless or self.node is not None
 
     def open_invitation(self, now: float) -> Pass | None:
         return self.invitation if now < self.invited_until else None
@@ -67,3 +73,8 @@ class Roster(Model):
     @property
     def joined(self) -> list[str]:
         return [member for member, seat in self.seats.items() if seat.node]
+
+    @property
+    def members(self) -> dict[str, Seat]:
+        """With or without a node."""
+        return {member: seat for member, seat in self.seats.items() if seat.is_member}

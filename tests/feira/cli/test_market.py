@@ -14,7 +14,7 @@ import feira
 from coordinator.ledger import Books, LedgerError, verify
 from feira.cli import main
 
-COLUMNS = "timestamp,member,load_kwh,pv_kwh,curtailed_kwh,elastic_kwh,generator_kwh,battery_kwh,stored_kwh,net_kwh,local_kwh,price,amount"  # noqa: E501
+COLUMNS = "timestamp,member,load_kwh,pv_kwh,curtailed_kwh,elastic_kwh,generator_kwh,battery_kwh,stored_kwh,net_kwh,local_kwh,price,amount,car_kwh,heater_kwh,import_kwh,export_kwh"  # noqa: E501
 COMMUNITY = """name = "a/b #1"
 timezone = "Europe/Lisbon"
 currency = "EUR"
@@ -77,7 +77,7 @@ def test_simulate_writes_the_promised_files_and_keeps_names_as_text(folder, call
     header, *rows = csv.reader((folder / "out/slots.csv").read_text(encoding="utf-8-sig").splitlines())
     assert (",".join(header), len(rows)) == (COLUMNS, 48)
     assert rows[0][:3] == ["2026-07-01T00:00:00+01:00", "'=roof+#", "0.500000"]
-    assert sum(float(row[-1]) for row in rows if row[1] == "flat") == pytest.approx(
+    assert sum(float(row[header.index("amount")]) for row in rows if row[1] == "flat") == pytest.approx(
         summary["bills"]["flat"]["market"]
     )
     assert {path.name for path in (folder / "out").iterdir()} == {

@@ -34,6 +34,7 @@ def test_found_invite_list_and_remove(feira, tmp_path):
     feira("enroll", "ana", "--remove")
     assert feira("enroll", "--list")["members"] == [
         {"member": "bia", "state": "invited", "key": None, "connection_kw": 7, "name": None, "last_day": None}
+        | {"meters": [], "first_day": None}
     ]
     for arguments, complaint in [
         (["ana", "--remove"], "not a member"),

@@ -37,7 +37,7 @@ def test_a_damaged_invitation_is_refused(folder):
 @pytest.mark.parametrize(
     ("added", "complaint"),
     [
-        ('[[member]]\nid = "ana"', "feira enroll"),
+        ('[[member]]\nid = "ana"\ndata = "ana.csv"', "feira enroll"),
         ("[pace]\nrebalance_seconds = 70", "must divide"),
         ("[pace]\nrebalance_seconds = 30", "negotiation_seconds"),
         ("[pace]\nround_second = 3", "Did you mean 'round_seconds'"),
