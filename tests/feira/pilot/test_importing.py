@@ -42,7 +42,7 @@ def test_the_manual_leads_from_downloads_to_closed_and_verified_bills(tmp_path):
     assert (bill["closed"], bill["payable"], bill["doubts"], said["verify"]["ok"]) == (True, True, [], True)
     owed = {payment["payer"]: payment["amount"] for payment in bill["payments"]}
     assert owed == {"ana": round(4 * 4 * 0.2 * 0.16, 2), "ben": round(4 * 4 * 0.16, 2)}
-    assert "Ana Huber" in Path("bills/2026-03/members/statement-ana.html").read_text()
+    assert "The corner house" in Path("bills/2026-03/members/statement-ana.html").read_text()
     assert said["import"]["warnings"] == [] and said["reprice"]["repriced"] == 0
     assert said["import-split"]["amounts"]["ben"] == pytest.approx(-0.4 * 0.14)
     assert said["shares"]["gain_kwh"] == pytest.approx(4 * 4 * 0.8)
