@@ -91,6 +91,7 @@ class EvccPort:
         self._order = None  # What evcc refuses is not repeated.
         if mode == "auto" or now >= command.expires:
             await self._evcc.release_battery()
+            self._note_lapse(self._clock.now())  # Its minute may have run out while we waited.
             self._told_at = None
         elif mode == "hold" or mode == "charge":
             await self._evcc.set_battery_mode(mode)
