@@ -100,12 +100,12 @@ def test_behind_one_meter_an_export_does_not_undo_an_earlier_import(tmp_path):
 
 def test_a_peak_charge_is_planned_for_and_counted(tmp_path):
     def run(charge):
-        street = community(tmp_path, f"{CONNECTION}\nsharing.peak_charge = {charge}", days=4)
+        street = community(tmp_path, f"{CONNECTION}\nsharing.peak_charge = {charge}", days=6)
         result = feira.simulate(street)
         return result.summary, result.market["import_kwh"]
 
     (_, free), (summary, charged) = run(0), run(31)
-    assert summary["peak_charge"] == pytest.approx(4 * charged.max(), abs=0.05)
+    assert summary["peak_charge"] == pytest.approx(6 * charged.max(), abs=0.05)
     assert charged[24:].max() < 0.9 * free[24:].max()
     assert summary["cost"]["best"] < summary["cost"]["market"] < summary["cost"]["unsteered"]
 
