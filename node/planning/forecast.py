@@ -1,7 +1,8 @@
 """Forecasts of a home's load and solar, from its own past and nothing else."""
 
 from datetime import date, timedelta
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -36,12 +37,12 @@ class MeanForecaster:
         calendar, latest = self._history.calendar, self._history.latest
         wall = calendar.wall_slots(slot, steps)
         today, now = divmod(int(wall[0]), calendar.slots_per_day)
-        past = self._history.days(today, PROFILE_DAYS + 1)
-        age = 0
+        habits, age = Habits.of(self._history, slot), 0
+        past = habits.past
         if seen is None and latest is not None and 0 < slot - latest < 86_400:
             day, now = divmod(calendar.wall_slot(latest), calendar.slots_per_day)
             seen, age = past[:, day - today - 1, now], (slot - latest) // calendar.slot_seconds
-        usual, brightest = _profile(past, now, seen)
+        usual, brightest = habits.profile(now, seen)
         times = wall % calendar.slots_per_day
         expected = usual[:, times]
         if seen is None:
@@ -65,44 +66,50 @@ class MeanForecaster:
         return np.maximum(expected, 0.0)
 
 
-class Habits(NamedTuple):
-    """By time of day, in kWh: the usual load and solar as two rows, and how far the load strays from it."""
+class Habits:
+    """The last fortnight, by time of day and in kWh. Load and solar are two rows."""
 
-    usual: Vector
-    miss: Vector
+    def __init__(self, past: Vector) -> None:
+        self.past, known = past, ~np.isnan(past[0])
+        self._count, values = (known * DAY_WEIGHTS).sum(axis=0), np.where(known, past, 0.0)
+        self._mean = (values * DAY_WEIGHTS).sum(axis=1) / np.maximum(self._count, 1e-9)
+        self._brightest, self._is_whole = values[1].max(axis=0), bool(self._count.all())
+        self.usual = self.profile(0, None)[0]
 
     @classmethod
     def of(cls, history: History, slot: int) -> "Habits":
-        per_day = history.calendar.slots_per_day
-        past = history.days(history.calendar.wall_slot(slot) // per_day, PROFILE_DAYS + 1)
-        usual, _ = _profile(past, 0, None)
-        strays = np.abs(past[0] - usual[0])
+        today = history.calendar.wall_slot(slot) // history.calendar.slots_per_day
+        if today not in history.derived:
+            history.derived = {today: cls(history.days(today, PROFILE_DAYS + 1))}
+        habits: Habits = history.derived[today]
+        return habits
+
+    @cached_property
+    def miss(self) -> Vector:
+        """How far the load strays from the usual."""
+        strays, per_day = np.abs(self.past[0] - self.usual[0]), len(self._count)
         known = ~np.isnan(strays)
         miss, count = np.where(known, strays, 0.0).sum(axis=0), known.sum(axis=0) - 1
         # Habits shift by an hour or so, and neighbouring times lend each other their days.
         near = np.arange(per_day)[:, None] + np.arange(-2, 3) * max(per_day // 48, 1)
         miss, count = (each.take(near, mode="wrap").sum(axis=1) for each in (miss, count.clip(0)))
-        return cls(usual, np.where(count > 0, miss / np.maximum(count, 1), usual[0].mean() / 2))
+        return np.asarray(np.where(count > 0, miss / np.maximum(count, 1), self.usual[0].mean() / 2))
 
-
-def _profile(past: Vector, now: int, seen: Vector | None) -> tuple[Vector, Vector]:
-    """The usual load and solar by time of day, and the most solar."""
-    known = ~np.isnan(past[0])
-    count = (known * DAY_WEIGHTS).sum(axis=0)
-    values = np.where(known, past, 0.0)
-    usual, brightest = (values * DAY_WEIGHTS).sum(axis=1) / np.maximum(count, 1e-9), values[1].max(axis=0)
-    if not count.all():
+    def profile(self, now: int, seen: Vector | None) -> tuple[Vector, Vector]:
+        """The usual, and the most solar. Times that were never seen are made up, from `seen` too."""
+        if self._is_whole:
+            return self._mean, self._brightest
+        usual, count = self._mean.copy(), self._count.copy()
         if seen is not None and not count[now]:
             usual[:, now], count[now] = seen, 1
         unknown = count == 0
         if not count.any():
-            return usual, brightest
+            return usual, self._brightest
         hour = (np.arange(len(count)) + 0.5) * 24 / len(count)
         arc = np.maximum(np.sin((hour - 6) * np.pi / 12), 0.0)
         usual[0, unknown] = usual[0, ~unknown].mean()
         usual[1, unknown] = arc[unknown] * usual[1].sum() / max(arc[~unknown].sum(), 0.5)
-        brightest = np.maximum(brightest, usual[1])
-    return usual, brightest
+        return usual, np.maximum(self._brightest, usual[1])
 
 
 class MedianForecaster:

@@ -1,5 +1,7 @@
 """What a home used and generated lately, arranged by the wall clock."""
 
+from typing import Any
+
 import numpy as np
 
 from protocol.calendar import Calendar
@@ -14,6 +16,7 @@ class History:
     def __init__(self, calendar: Calendar) -> None:
         self.calendar = calendar
         self.latest: int | None = None
+        self.derived: dict[int, Any] = {}  # What a forecast has worked out, by day, since the last record.
         self._days = np.full(DAYS, -1)
         self._values = np.full((2, DAYS, calendar.slots_per_day), np.nan, dtype=np.float32)
 
@@ -25,7 +28,7 @@ class History:
         if day > self._days[row]:
             self._days[row], self._values[:, row] = day, np.nan
         self._values[:, row, time] = load_kwh, pv_kwh
-        self.latest = max(slot, self.latest or slot)
+        self.latest, self.derived = max(slot, self.latest or slot), {}
 
     def record_run(self, first: int, load_kwh: Vector, pv_kwh: Vector) -> None:
         """Fill an empty history with consecutive slots, which span fewer than `DAYS` days."""
@@ -35,6 +38,7 @@ class History:
             )
             self._days[days % DAYS] = days
             self._values[:, days % DAYS, times] = load_kwh, pv_kwh
+            self.derived = {}
             self.latest = first + (len(load_kwh) - 1) * self.calendar.slot_seconds
 
     def days(self, today: int, count: int) -> Vector:

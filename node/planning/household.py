@@ -127,13 +127,13 @@ class Household:
             level = self._lately.level(slot - charter.beat_seconds, power)
             before = slot - charter.calendar.slot_seconds
             expected = self._expect(before, charter.steps + 1, level * slot_hours)[:, 1:]
-            doubt = self._lately.doubt_kwh(slot, charter.steps)
         else:
             level = self._lately.level(start, power)
             expected = self._expect(slot, charter.steps, level * slot_hours)
             expected[:, 0] = coming_kwh(power, level, (end - start) / 3600, hours[0])
+        if charter.pace.rebalance_seconds is not None and self._can_move(present):
             doubt = self._lately.doubt_kwh(slot, charter.steps)
-            doubt[0] = 0.0  # The local loop sees to the present.
+            doubt[0] *= ahead  # The local loop sees to the present.
         metered = self.home.net_kwh(slot) if start > slot else 0.0
         demands, edges = {}, (start + 3600 * np.concatenate([[0.0], hours.cumsum()])).round()
         for device in (device for device in self._reservoirs if device.name in present.controlled):
@@ -150,6 +150,10 @@ class Household:
         return Outlook(
             hours, expected[0], expected[1], present.stored_kwh, metered, doubt, present.modes_only, demands
         )
+
+    def _can_move(self, present: Present) -> bool:
+        """With more than the panels, which are curtailed only when no fee is at stake."""
+        return any(not device.curtails and device.name in present.controlled for device in self._devices)
 
     def _expect(self, slot: int, steps: int, seen: Vector | None) -> Vector:
         expected = self.forecaster.predict(slot, steps, seen)

@@ -16,7 +16,7 @@ class Lately:
         self._history = history
         # By the start of each recent beat: its slot of the day, and load and solar in kW.
         self._seen: dict[int, tuple[int, float, float]] = {}
-        self._slot, self._habits = -1, Habits(np.zeros(0), np.zeros(0))
+        self._slot, self._habits = -1, Habits.of(history, 0)
 
     def level(self, at: int, power_kw: Vector) -> Vector:
         """Takes note of the power at a time. Returns the usual then, plus the mean departure of late."""
