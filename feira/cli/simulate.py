@@ -1,5 +1,6 @@
 """`feira simulate`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -24,7 +25,14 @@ def command(
     mechanism: Annotated[
         Literal["community", "p2p", "auction"] | None, typer.Option(help="Instead of the file's.")
     ] = None,
-    broker: runs.BrokerOption = "embedded",
+    broker: Annotated[
+        str | None,
+        typer.Option(
+            help="memory, embedded, or a URL like mqtt://localhost:1883.",
+            show_default="memory, or with workers embedded",
+        ),
+    ] = None,
+    no_ledger: Annotated[bool, typer.Option("--no-ledger", help="Keep no books of the run.")] = False,
     no_rebalance: runs.NoRebalanceFlag = False,
     no_yardsticks: runs.NoYardsticksFlag = False,
     seed: runs.SeedOption = 0,
@@ -77,7 +85,7 @@ def command(
         "sheet": sheet,
     }
     check_folder(out)
-    with new_ledger(out, force=force) as ledger:
+    with nullcontext() if no_ledger else new_ledger(out, force=force) as ledger:
         if file.is_dir():
             from feira.testbed.folder import community_from_folder
 
@@ -112,7 +120,7 @@ def command(
                 start=start,
                 days=days,
                 mechanism=mechanism,
-                broker=broker,
+                broker=broker or ("memory" if workers is None else "embedded"),
                 rebalance=not no_rebalance,
                 yardsticks=not no_yardsticks,
                 seed=seed,

@@ -65,6 +65,13 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
     from rich.markup import escape
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True) as bar:
+    # The bar shows the time left. Nights pass faster than days, so the pace is that of the last ten minutes.
+    with Progress(
+        *Progress.get_default_columns(),
+        "left",
+        console=Console(stderr=True),
+        transient=True,
+        speed_estimate_period=600,
+    ) as bar:
         task = bar.add_task(escape(label), total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
