@@ -109,6 +109,10 @@ class House:
         self._setpoints, self._expires = setpoints, expires
 
     def advance(self, now: float) -> None:
+        if len(self._devices) == 1 and not self._setpoints:  # It has only its panels, and they run free.
+            done = max(min(int((now - self._start) // self._seconds), len(self.net)), self._done)
+            span, self._done = slice(self._done, done), done
+            self.net[span] = self.data[0, span] - self.data[1, span]
         while self._done < len(self.net) and (end := self._start + (self._done + 1) * self._seconds) <= now:
             if self._expires < end:
                 self._setpoints = {}

@@ -12,14 +12,15 @@ from datetime import date
 from pathlib import Path
 from typing import Any, TypeVar
 
-from feira.testbed import clearing
+from feira.testbed import clearing, utility
 from feira.testbed.community import Community
 from feira.testbed.journal import Journal
 from feira.testbed.opening import Spread
+from feira.testbed.parties import make_parties
 from feira.testbed.period import Period, choose_period
 from feira.testbed.result import Result
 from feira.testbed.scoring import score
-from feira.testbed.simulation import Simulation, open_simulation
+from feira.testbed.simulation import Simulation, open_simulation, pace_for
 from feira.testbed.yardsticks import Yardsticks, measure
 from protocol.errors import InputError
 
@@ -50,6 +51,16 @@ def simulate(
     period = choose_period(
         community.changed(mechanism=mechanism) if mechanism else community, start=start, days=days
     )
+    if broker == "memory" and not (details or workers) and utility.nobody_moves(period):
+        journal, parties = Journal(period), make_parties(period.community, pace_for(period, rebalance))
+        with _ledger_path(ledger) as path, _collecting_seldom():
+            houses = utility.settle_meters(
+                period, parties, path, journal, progress or (lambda done, total: None)
+            )
+        measured = measure(period, optimised=yardsticks)
+        return timed(
+            score(period, journal, houses, measured, mechanism="community", rebalance=rebalance), began
+        )
     simulation = replay(
         period,
         broker=broker,
@@ -84,8 +95,14 @@ def replay(
                     progress(simulation.slots_done, period.slots)
             return simulation
 
+    with _ledger_path(ledger) as path:
+        return run_to_end(run(path))
+
+
+@contextmanager
+def _ledger_path(kept: str | Path | None) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="feira-") as scratch:
-        return run_to_end(run(Path(ledger or Path(scratch, "ledger.db"))))
+        yield Path(kept or Path(scratch, "ledger.db"))
 
 
 def result_of(simulation: Simulation, yardsticks: Yardsticks) -> Result:

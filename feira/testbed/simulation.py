@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from coordinator.ledger import Ledger
 from coordinator.market import Market
+from coordinator.notes import Notes
 from coordinator.registry import Dates
+from coordinator.talk import Talk
 from feira.testbed import utility
 from feira.testbed.house import House, registers
 from feira.testbed.journal import Journal
@@ -154,6 +156,8 @@ class Simulation(Homes):
             on_settled=journal.settled,
         )
         market.journal = journal
+        if utility.nobody_moves(self.period):  # As without nodes, the meters alone then give the price.
+            market.host.talk = Talk(Notes(parties.charter.id), self.period.calendar.slot_seconds)
         market.bookkeeper.intake.margin = math.inf  # No fuse blows here, so such a reading is true.
         for member in (member for member in self.period.community.members if not member.node):
             first, (load, pv) = self.period.history(member)
@@ -227,6 +231,7 @@ async def open_simulation(
     async with open_world(period, task, broker, workers) as (parties, world):
         ledger_path.parent.mkdir(parents=True, exist_ok=True)
         with Ledger.create(ledger_path, parties.charter, parties.coordinator) as ledger:
+            ledger.db.execute("PRAGMA synchronous = OFF")  # After a power cut, a run is simply made again.
             simulation = Simulation(period, parties, ledger, world, task)
             await world.add(None, simulation.market)
             await simulation.connect()

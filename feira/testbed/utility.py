@@ -1,15 +1,18 @@
 """What only the utility knows in a run: the meters of members without a node, and the main meter."""
 
 import calendar
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 
 import numpy as np
 
+from coordinator import registry
 from coordinator.ledger import Ledger
 from coordinator.ledger.chronicle import Chronicle
 from feira.testbed.community import MAIN_METER
 from feira.testbed.house import House, registers
 from feira.testbed.journal import Journal
+from feira.testbed.parties import Parties
 from feira.testbed.period import Period
 from protocol.evidence import Reading
 from protocol.model import Vector
@@ -57,6 +60,37 @@ def book(
             assert terms
             if settlement := ledger.settle(slot, terms, map(ledger.vouch_for, read), [])[1]:
                 journal.settled(slot, settlement)
+
+
+def nobody_moves(period: Period) -> bool:
+    """Then no plan or price can change a meter, and settling the meters is all that a market would do."""
+    rules, members = period.community.rules, period.community.members
+    curtails = rules.grid.export_limit_kw is not None or any(
+        min(map(np.min, period.prices_of(m))) < 0 for m in members
+    )
+    pools = (rules.mechanism, rules.settlement) == ("community", "delivered")
+    return pools and not curtails and not any(member.preferences.owned for member in members)
+
+
+def settle_meters(
+    period: Period, parties: Parties, path: Path, journal: Journal, progress: Callable[[int, int], None]
+) -> dict[str, House]:
+    """A run in which `nobody_moves`. The coordinator books the meters as it would the utility's files."""
+    houses = {member.id: House(member, period) for member in period.community.members}
+    for house in houses.values():
+        house.advance(period.end)
+    meters = {name: registers(house.net, period.beats) for name, house in houses.items()}
+    meters |= main_meter(period, (house.net for house in houses.values()))
+    charter, per_day = parties.charter.amended(members=()), period.calendar.slots_per_day
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with Ledger.create(path, charter, parties.coordinator) as ledger:
+        dates = registry.Dates(nodeless=frozenset(meters))
+        registry.record(ledger, Chronicle(ledger), charter, dates, 0, 0)
+        for first in range(0, period.slots, per_day):
+            slots = range(first, min(first + per_day, period.slots))
+            book(period, meters, slots, ledger, journal)
+            progress(slots.stop, period.slots)
+    return houses
 
 
 def months(period: Period) -> list[tuple[list[int], float]]:

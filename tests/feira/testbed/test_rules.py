@@ -1,6 +1,7 @@
 """Runs under other rules than one pool and one tariff. Each test is a community file."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import feira
@@ -136,3 +137,15 @@ def test_a_mechanism_chosen_for_one_run_is_refused_too(tmp_path):
 
 def test_a_comparison_with_no_choices_leaves_out_what_cannot_honour_the_rules(tmp_path):
     assert list(usual_variants(community(tmp_path, FIXED))) == ["community"]
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"top": CONNECTION}, {"top": KEY, **SHARES}, {"flat": WHITE, "shop": "node = false"}]
+)
+def test_where_nobody_can_move_the_meters_alone_give_the_markets_bills(tmp_path, keys):
+    street = community(tmp_path, roof="", minutes=15, days=1, **keys)
+    quick = feira.simulate(street, ledger=tmp_path / "ledger.db", yardsticks=False)
+    negotiated = feira.simulate(street, details=True, yardsticks=False)
+    assert (quick.summary["rounds"]["max"], negotiated.summary["rounds"]["max"]) == (0, 1)
+    pd.testing.assert_frame_equal(quick.slots, negotiated.slots)
+    assert verify(tmp_path / "ledger.db").slots == 24
