@@ -202,3 +202,28 @@ def test_the_release_reads_a_charter_made_from_what_it_would_refuse(released, tm
         )
     assert "sell is above buy" in whole.stderr and "control characters" in whole.stderr
     assert "sell=(0.1, 0.02)" in told.stdout
+
+
+SETTLING = """
+import json, random
+from protocol.evidence import Reading
+try:
+    from coordinator.settlement.slot import Terms, settle
+except ImportError:
+    from coordinator.settlement import Terms, settle
+dice = random.Random(0)
+for _ in range(500):
+    buy, sell, fee = dice.randint(0, 600_000), dice.randint(-50_000, 250_000), dice.choice([0, 40_000])
+    terms = Terms(rule="delivered", local_price="midpoint", buy=buy, sell=min(sell, buy), fee=fee)
+    wh = [[dice.choice([0, dice.randint(1, 9), dice.randint(0, 5000)]) for _ in "ie"] for _ in range(7)]
+    readings = [Reading(member=m, slot=0, import_wh=i, export_wh=e) for m, (i, e) in zip("abcdefg", wh)]
+    print(json.dumps(settle(terms, readings, []).entries))
+"""
+
+
+def test_one_tariff_in_one_pool_gives_the_releases_entries(released, tmp_path):
+    """At the midpoint, since a marginal price now also heeds the meters."""
+    with ExitStack() as stack:
+        then, now = (Machine(source, tmp_path, stack).python("-c", SETTLING) for source in (released, ROOT))
+    assert len(then.stdout.splitlines()) == 500, then.stderr
+    assert now.stdout == then.stdout
