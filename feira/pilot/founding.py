@@ -9,8 +9,9 @@ from broker.certificates import make_authority
 from feira.files.output import write_text
 from feira.pilot.access import pass_of
 from feira.pilot.broker_service import write_access, write_certificate
+from feira.pilot.files.first_settings import settings_text
 from feira.pilot.files.keys import write_key
-from feira.pilot.files.operator import CommunityFolder, OperatorFile, settings_text
+from feira.pilot.files.operator import CommunityFolder, OperatorFile
 from feira.pilot.files.roster import Rehearsal, Roster
 from feira.pilot.files.stored import write_stored
 from feira.pilot.service import check_owner
