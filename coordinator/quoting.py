@@ -68,9 +68,9 @@ class Quoting(Sharing):
         return price + extra
 
     def _pool_price(self, slope: Vector) -> Vector:
-        groups, lots = defaultdict[str, list[Vector]](list), self._charter.tariff.lots
+        groups, lot = defaultdict[str, list[Vector]](list), self._charter.tariff.lot
         for member, net in self._nets.items():
-            groups[(member in lots and lots[member].tariff) or ""].append(net)
+            groups[lot(member).tariff or ""].append(net)
         tops, sells, imports, exports = np.zeros((4, len(groups), len(slope)))
         for row, (name, nets) in enumerate(groups.items()):
             tops[row], sells[row] = self._tariffs[name].buy, self._tariffs[name].sell
@@ -107,8 +107,8 @@ class KeyQuoting(Quoting):
         return super().quoted() | told
 
     def _pool_price(self, slope: Vector) -> Vector:
-        lots, nets = self._charter.tariff.lots, np.reshape(list(self._nets.values()), (-1, len(slope)))
-        shares = np.array([lots[member].share if member in lots else 0.0 for member in self._nets])[:, None]
+        lot, nets = self._charter.tariff.lot, np.reshape(list(self._nets.values()), (-1, len(slope)))
+        shares = np.array([lot(member).share for member in self._nets])[:, None]
         wanted, exported = np.maximum(nets, 0), -np.minimum(nets, 0).sum(axis=0)
         imported, low, before = wanted.sum(axis=0), self._prices.sell, self.price - self._extra
         width = np.maximum(np.maximum(self._doubt(), np.maximum(imported, exported) / PARTS), 1e-6)

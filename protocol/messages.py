@@ -148,9 +148,8 @@ class Proposal(FromMember):
     weight: Weight  # The share of each correction that this node takes on; 0 if it has nothing to move.
     # Scales the weight in each step. Empty means 1 throughout.
     pliancy: list[Annotated[float, Field(ge=LEAST_PLIANCY, le=1)]] = Field([], max_length=MAX_STEPS)
-    metered_kwh: float = Field(
-        0.0, ge=-1e12, le=1e12
-    )  # Behind one connection: what of the first step is past.
+    # Behind one connection: what of the first step is past.
+    metered_kwh: float = Field(0.0, ge=-1e12, le=1e12)
 
 
 class Close(ToAll):

@@ -14,9 +14,8 @@ _ONLY_UNDER = {"rounds": "key", "step_kwh": "key", "main_meter": "connection", "
 class Sharing(Model):
     scheme: Scheme = "pooled"
     rounds: int = Field(1, ge=1, le=10, strict=True)
-    step_kwh: float = Field(
-        0.001, ge=0.001, le=1, strict=True
-    )  # Each round's amounts are rounded down to it.
+    # Each round's amounts are rounded down to this.
+    step_kwh: float = Field(0.001, ge=0.001, le=1, strict=True)
     main_meter: Name | None = None  # The id under which its readings are booked.
     peak_charge: Charge = 0.0  # For each kW of the month's highest import, as a slot's mean.
 

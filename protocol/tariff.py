@@ -150,13 +150,16 @@ class Tariff(Grown):
     def all_series(self) -> list[PriceSeries]:
         return [tariff.series for tariff in (self, *self.named.values()) if tariff.series]
 
+    def lot(self, member: str) -> Lot:
+        return self.lots.get(member) or Lot()
+
     def public(self) -> Self:
         """What every node may know."""
         return self.model_copy(update={"local": None, "named": {}, "lots": {}})
 
     def of(self, member: str) -> "Tariff":
         """What one member may know: its own prices with the community's fee, and its own share."""
-        lot = self.lots.get(member, Lot())
+        lot = self.lot(member)
         known = {"local_fee": self.local_fee, "local": self.local, "lots": {member: Lot(share=lot.share)}}
         return (self.named[lot.tariff] if lot.tariff else self.public()).model_copy(update=known)
 
@@ -191,8 +194,8 @@ class SlotPrices:
         self.named = {name: SlotPrices(each, calendar) for name, each in tariff.named.items()}
 
     def of(self, member: str) -> "SlotPrices":
-        lot = self.tariff.lots.get(member)
-        return self.named[lot.tariff] if lot and lot.tariff else self
+        name = self.tariff.lot(member).tariff
+        return self.named[name] if name else self
 
     def over(self, first: int, count: int) -> tuple[Vector, Vector]:
         """The buy and sell prices of `count` slots."""

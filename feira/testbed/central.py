@@ -21,7 +21,6 @@ from node.devices.simple import SimpleDevice
 from protocol.charter import Grid
 from protocol.errors import InputError
 from protocol.model import Vector
-from protocol.tariff import Lot
 
 BREACH_PRICE = 1000.0  # Times the dearest price: no device costs as much as a kWh past a limit.
 
@@ -261,7 +260,7 @@ def _members_bills(
     """
     rules, count = period.community.rules, window.shape[0]
     lots, keyed = (
-        [rules.tariff.lots.get(member.id, Lot()) for member in members],
+        [rules.tariff.lot(member.id) for member in members],
         rules.sharing.scheme == "key",
     )
     tariffs = defaultdict[str | None, list[int]](list)

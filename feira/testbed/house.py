@@ -67,9 +67,8 @@ class House:
         if power is None:
             return None
         elapsed, done = (now - self._start) / self._seconds - self._done, self._done
-        if (
-            sees and elapsed > 0
-        ):  # An auction's bidder looks just before the interval ends, and plans from there.
+        # An auction's bidder looks just before the interval ends, and plans from there.
+        if sees and elapsed > 0:
             lasts = self._expires >= self._start + (self._done + 1) * self._seconds
             if state and lasts:
                 self._run(state, elapsed)
@@ -132,14 +131,10 @@ class House:
         filled = {device.name: self._fill(device, interval) for device in self._reservoirs}
         interval.net_kwh += sum(filled.values())
         settings = [(device, self._setpoints.get(device.name)) for device in self._devices]
-        energies = [
-            filled[device.name]
-            if device.name in filled
-            else 0.0
-            if isinstance(kw, Holding)
-            else device.run(kw, interval)
-            for device, kw in settings
-        ]
+        energies = [filled.get(device.name, 0.0) for device in self._devices]
+        for index, (device, kw) in enumerate(settings):
+            if device.name not in filled and not isinstance(kw, Holding):
+                energies[index] = device.run(kw, interval)
         for index, (device, kw) in enumerate(settings):
             if isinstance(kw, Holding):  # The local loop.
                 rest_kw = ((load - pv) * share + sum(energies)) / interval.hours
@@ -152,9 +147,8 @@ class House:
         most, drawn, least = (float(row[self._done]) for row in self._courses[device.name].demand)
         demand = interval.demands[device.name] = most, drawn, least
         power_kw = self._setpoints.get(device.name)
-        if (
-            power_kw is not None and self._seconds <= FINE_SECONDS
-        ):  # A longer interval has room for switching.
+        # A longer interval has room for switching.
+        if power_kw is not None and self._seconds <= FINE_SECONDS:
             needed, _ = device.step(interval.stored_kwh[device.name], 0.0, device.kept(self._hours), demand)
             now = self._start + self._done * self._seconds
             power_kw = self._switches[device.name].power_kw(power_kw, round(needed / self._hours, 6), now)

@@ -43,8 +43,8 @@ class Period:
         return SlotPrices(self.community.rules.tariff, self.calendar).over(self.start, self.slots)
 
     def prices_of(self, member: Member) -> tuple[Vector, Vector]:
-        lot = self.community.rules.tariff.lots.get(member.id)
-        return self._named_prices[lot.tariff] if lot and lot.tariff else self.prices
+        name = self.community.rules.tariff.lot(member.id).tariff
+        return self._named_prices[name] if name else self.prices
 
     @cached_property
     def _named_prices(self) -> dict[str, tuple[Vector, Vector]]:

@@ -9,7 +9,7 @@ import numpy as np
 from coordinator import registry
 from coordinator.ledger import Ledger
 from coordinator.ledger.chronicle import Chronicle
-from feira.testbed.community import MAIN_METER
+from feira.testbed.community import MAIN_METER, Member
 from feira.testbed.house import House, registers
 from feira.testbed.journal import Journal
 from feira.testbed.parties import Parties
@@ -23,8 +23,12 @@ Registers = tuple[Vector, Vector]
 
 
 def nodeless_houses(period: Period) -> dict[str, House]:
+    return _unsteered(period, (member for member in period.community.members if not member.node))
+
+
+def _unsteered(period: Period, members: Iterable[Member]) -> dict[str, House]:
     """Nothing steers them, so all that they will do is known."""
-    houses = {member.id: House(member, period) for member in period.community.members if not member.node}
+    houses = {member.id: House(member, period) for member in members}
     for house in houses.values():
         house.advance(period.end)
     return houses
@@ -76,9 +80,7 @@ def settle_meters(
     period: Period, parties: Parties, path: Path, journal: Journal, progress: Callable[[int, int], None]
 ) -> dict[str, House]:
     """A run in which `nobody_moves`. The coordinator books the meters as it would the utility's files."""
-    houses = {member.id: House(member, period) for member in period.community.members}
-    for house in houses.values():
-        house.advance(period.end)
+    houses = _unsteered(period, period.community.members)
     meters = {name: registers(house.net, period.beats) for name, house in houses.items()}
     meters |= main_meter(period, (house.net for house in houses.values()))
     charter, per_day = parties.charter.amended(members=()), period.calendar.slots_per_day

@@ -16,7 +16,7 @@ from node.devices import Solar
 from node.planning.alone import run_alone
 from protocol.amounts import MICRO
 from protocol.model import Vector
-from protocol.tariff import Lot, SlotPrices
+from protocol.tariff import SlotPrices
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def measure(period: Period, *, optimised: bool = True) -> Yardsticks:
     planners = defaultdict[str | None, list[Member]](list)
     alone_optimised = sum(alone.values())
     for member in (member for member in members if member.preferences.initial_state()):
-        planners[rules.tariff.lots.get(member.id, Lot()).tariff].append(member)
+        planners[rules.tariff.lot(member.id).tariff].append(member)
         alone_optimised -= energy[member.id]
     group = max(
         1, 2000 // (period.slots * period.beats)
