@@ -37,7 +37,7 @@ class Hindsight:
             return {}
         if slot != self._slot:
             self._catch_up(slot)
-        times = self._calendar.wall_slots(slot, steps) % self._calendar.slots_per_day
+        times = self._calendar.times_of_day(slot, steps)
         for member in members:
             if member not in self._nets:
                 past = self._books.nets_of(member, slot - OLDEST_DAYS * DAY, before=self._record + 1)

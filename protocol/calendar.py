@@ -18,7 +18,9 @@ class Calendar:
         self.slots_per_day = DAY // self.slot_seconds
         # Where clocks are half an hour off UTC, as in India, slots still begin on the local hour.
         self._shift = self._offset(1_767_225_600) % self.slot_seconds
+        self.wall_slot = lru_cache(maxsize=1024)(self._wall_slot)
         self.wall_slots = lru_cache(maxsize=8)(self._wall_slots)
+        self.times_of_day = lru_cache(maxsize=8)(self._times_of_day)
 
     def slot_at(self, moment: float) -> int:
         return int((moment + self._shift) // self.slot_seconds) * self.slot_seconds - self._shift
@@ -35,10 +37,13 @@ class Calendar:
         assert offset is not None
         return int(offset.total_seconds())
 
-    def wall_slot(self, slot: int) -> int:
+    def _wall_slot(self, slot: int) -> int:
         """A slot's number on the wall clock: divide by `slots_per_day` for its local day and time."""
         return (slot + self._offset(slot)) // self.slot_seconds
 
     def _wall_slots(self, first: int, count: int) -> NDArray[np.int64]:
         slots = range(first, first + count * self.slot_seconds, self.slot_seconds)
-        return np.array([self.wall_slot(slot) for slot in slots], dtype=np.int64)
+        return np.fromiter(map(self.wall_slot, slots), np.int64, len(slots))
+
+    def _times_of_day(self, first: int, count: int) -> NDArray[np.int64]:
+        return self.wall_slots(first, count) % self.slots_per_day

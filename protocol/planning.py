@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from protocol.charter import Charter
 from protocol.messages import OwnTerms
@@ -102,11 +103,15 @@ def payable_prices(
 
 def shifted(values: Vector, slots: int, slots_per_day: int) -> Vector:
     """A plan's last axis, moved on by some slots. The new end repeats the same hours a day before."""
-    steps = values.shape[-1]
+    return values.take(_shift(values.shape[-1], slots, slots_per_day), axis=-1)
+
+
+@lru_cache(maxsize=16)
+def _shift(steps: int, slots: int, slots_per_day: int) -> NDArray[np.int64]:
     index = np.arange(slots, steps + slots)
     beyond = index >= steps
     if steps >= slots_per_day:
         index[beyond] = steps - slots_per_day + (index[beyond] - steps) % slots_per_day
     else:
         index[beyond] = steps - 1
-    return values[..., index]
+    return index

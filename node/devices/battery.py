@@ -66,9 +66,7 @@ class Battery(Device):
         linear, lower, upper = np.zeros(3 * steps), np.zeros((4, steps)), np.zeros((4, steps))
         linear[steps : 2 * steps] = self.wear_per_kwh
         upper[1], upper[0] = self._most(outlook)
-        if self.name in outlook.modes_only:  # No mode keeps it from taking its own home's surplus.
-            surplus = max(float(outlook.pv_kwh[0] - outlook.load_kwh[0]), 0.0)
-            lower[0, 0] = self.step(stored, surplus, float(outlook.hours[0]))[0]
+        lower[0, 0] = self._forced(outlook)
         # A battery found below its reserve is planned from there, and discharges no further.
         lower[2], upper[2] = min(self.reserve_kwh, stored), max(self.capacity_kwh, stored)
         lower[3, 0] = upper[3, 0] = stored
@@ -98,20 +96,26 @@ class Battery(Device):
         return bool(((discharged > tolerance) & (stored < self.reserve_kwh - tolerance)).any())
 
     def polished(self, values: Vector, outlook: Outlook) -> Vector:
-        steps, first, one_way = len(outlook.hours), outlook.stored_kwh[self.name], self.one_way
-        given, taken = self._most(outlook)
-        energy = np.minimum(np.maximum(values[:steps] - values[steps : 2 * steps], -given), taken)
-        if not self.reserve_kwh <= first <= self.capacity_kwh:
-            return self.runnable(energy, outlook)
-        # Holding the charge within its bounds never makes a step larger, so the power limit still holds.
-        stored = np.concatenate([[first], np.minimum(energy * one_way, energy / one_way)]).cumsum()
-        stored = np.minimum(np.maximum(stored, self.reserve_kwh), self.capacity_kwh)
-        change = stored[1:] - stored[:-1]
-        return np.asarray(np.maximum(change / one_way, change * one_way))
+        steps = len(outlook.hours)
+        return self.runnable(values[:steps] - values[steps : 2 * steps], outlook)
 
     def reach(self, outlook: Outlook) -> tuple[Vector, Vector]:
         given, taken = (np.minimum(most, self.capacity_kwh / self.one_way) for most in self._most(outlook))
         return -given, taken
+
+    def limits(self, outlook: Outlook) -> tuple[Vector, Vector]:
+        """The least and the most energy that its power and its controls allow in each step."""
+        given, taken = self._most(outlook)
+        least = -given
+        least[0] = self._forced(outlook) or least[0]
+        return least, taken
+
+    def _forced(self, outlook: Outlook) -> float:
+        """No mode keeps it from taking its own home's surplus."""
+        if self.name not in outlook.modes_only:
+            return 0.0
+        surplus = max(float(outlook.pv_kwh[0] - outlook.load_kwh[0]), 0.0)
+        return self.step(outlook.stored_kwh[self.name], surplus, float(outlook.hours[0]))[0]
 
     def _most(self, outlook: Outlook) -> tuple[Vector, Vector]:
         """What it can give in each step, and take. No mode makes it give more than its home uses."""
@@ -121,12 +125,15 @@ class Battery(Device):
         return most, most
 
     def runnable(self, energy: Vector, outlook: Outlook) -> Vector:
-        stored, schedule = outlook.stored_kwh[self.name], []
-        energy = np.maximum(energy, -self._most(outlook)[0])
-        for wanted, hours in zip(energy.tolist(), outlook.hours.tolist(), strict=True):
-            possible, stored = self.step(stored, wanted, hours)
-            schedule.append(possible)
-        return np.array(schedule)
+        given, taken = self._most(outlook)
+        energy, one_way = np.minimum(np.maximum(energy, -given), taken), self.one_way
+        stored, reserve, capacity = outlook.stored_kwh[self.name], self.reserve_kwh, self.capacity_kwh
+        for index, change in enumerate(np.minimum(energy * one_way, energy / one_way).tolist()):
+            if reserve <= stored + change <= capacity:
+                stored += change
+            elif change:
+                energy[index], stored = self.step(stored, energy.item(index), outlook.hours.item(index))
+        return np.asarray(energy)
 
     def private_cost(self, energy: Vector, hours: Vector) -> float:
         return self.wear_per_kwh * float(np.maximum(-energy, 0).sum())

@@ -1,8 +1,11 @@
 """All that a node knows and keeps to itself: its house, devices, history and plan."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from node.devices import Equipment, Outlook
+from node.devices.device import Demand
 from node.devices.home import Home, Present, Setpoints
 from node.planning.alone import run_alone
 from node.planning.forecast import Forecaster, MeanForecaster
@@ -19,6 +22,14 @@ from protocol.tariff import SlotPrices
 CONNECTION_SHARE = 0.85  # The rest is for what the forecast of the load misses.
 
 Beat = tuple[int, int]  # A slot, and the number of a negotiation within it.
+
+
+@lru_cache(maxsize=64)
+def _hours(steps: int, slot_hours: float, seconds_gone: int) -> Vector:
+    hours = np.full(steps, slot_hours)
+    hours[0] -= seconds_gone / 3600
+    hours.flags.writeable = False
+    return hours
 
 
 class Household:
@@ -67,7 +78,7 @@ class Household:
         earlier: dict[str, Vector] = {}
         if self.plan is not None and len(self.plan.base) == len(outlook.hours) and slot >= self.planned_slot:
             moved = (slot - self.planned_slot) // calendar.slot_seconds
-            for name, energy in self.plan.energy.items():
+            for name, energy in self.plan.busy.items():
                 earlier[name] = (
                     shifted(energy / self.plan.outlook.hours, moved, calendar.slots_per_day) * outlook.hours
                 )
@@ -118,8 +129,7 @@ class Household:
         charter, slot = self.charter, beat[0]
         slot_hours = charter.calendar.slot_hours
         start, end = charter.beat_span(*beat)
-        hours = np.full(charter.steps, slot_hours)
-        hours[0] -= (start - slot) / 3600
+        hours = _hours(charter.steps, slot_hours, start - slot)
         power, doubt = np.array([present.load_kw, present.pv_kw]), None
         if charter.pace.rebalance_seconds is None:
             expected = self._expect(slot, charter.steps, None)
@@ -130,26 +140,37 @@ class Household:
         else:
             level = self._lately.level(start, power)
             expected = self._expect(slot, charter.steps, level * slot_hours)
-            expected[:, 0] = coming_kwh(power, level, (end - start) / 3600, hours[0])
-        if charter.pace.rebalance_seconds is not None and self._can_move(present):
+            expected[:, 0] = coming_kwh(power, level, (end - start) / 3600, hours.item(0))
+        if charter.pace.rebalance_seconds is not None and self._has_fees() and self._can_move(present):
             doubt = self._lately.doubt_kwh(slot, charter.steps)
             doubt[0] *= ahead  # The local loop sees to the present.
         metered = self.home.net_kwh(slot) if start > slot else 0.0
+        demands = self._demands(slot, start, hours, expected[0], present) if self._reservoirs else {}
+        return Outlook(
+            hours, expected[0], expected[1], present.stored_kwh, metered, doubt, present.modes_only, demands
+        )
+
+    def _demands(
+        self, slot: int, start: int, hours: Vector, load_kwh: Vector, present: Present
+    ) -> dict[str, Demand]:
         demands, edges = {}, (start + 3600 * np.concatenate([[0.0], hours.cumsum()])).round()
         for device in (device for device in self._reservoirs if device.name in present.controlled):
             stored = present.stored_kwh[device.name]
-            buy = self.prices.over(slot, charter.steps)[0]
+            buy = self.prices.over(slot, len(hours))[0]
             demand = self.habits[device.name].expect(present.uses[device.name], stored, edges, buy)
             if self._connection_kw:  # It starts early enough to do without passing the connection, if it can.
                 room = np.clip(
-                    CONNECTION_SHARE * self._connection_kw * hours - expected[0], 0, demand.most_kwh
+                    CONNECTION_SHARE * self._connection_kw * hours - load_kwh, 0, demand.most_kwh
                 )
                 least = device.feasible(demand._replace(most_kwh=room), stored, hours).least_kwh
                 demand = demand._replace(least_kwh=np.maximum(least, demand.least_kwh))
             demands[device.name] = device.feasible(demand, stored, hours)
-        return Outlook(
-            hours, expected[0], expected[1], present.stored_kwh, metered, doubt, present.modes_only, demands
-        )
+        return demands
+
+    def _has_fees(self) -> bool:
+        """Whether an import may cost this home more than an export earns it, at one local price."""
+        charter = self.charter
+        return bool(charter.tariff.local_fee or charter.special or self._terms) or charter.mechanism == "auction"
 
     def _can_move(self, present: Present) -> bool:
         """With more than the panels, which are curtailed only when no fee is at stake."""

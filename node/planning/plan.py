@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from node.devices import Device, Outlook, Solar
+from node.devices import Battery, Device, Outlook, Solar
 from node.devices.home import Setpoints
 from node.devices.simple import SimpleDevice
-from node.planning.solver import Solver, SolverFailure
+from node.planning.lone_battery import Fee, LoneBattery
+from node.planning.solver import Solver, SolverFailure, ramp
 from protocol.model import Vector
 from protocol.planning import PlanningPrices
 
@@ -47,22 +48,31 @@ class Plan:
         self.devices, self.outlook, self.prices, self._solvers = devices, outlook, prices, solvers
         self.base = outlook.load_kwh - outlook.pv_kwh
         self.base[0] += outlook.metered_kwh
-        idle = np.zeros_like(self.base)
-        self.energy = {d.name: d.runnable(earlier.get(d.name, idle), outlook) for d in devices}
-        self._reach = {device.name: device.reach(outlook) for device in devices}
+        idle = np.zeros(len(self.base))
+        self.energy = {
+            d.name: idle if d.curtails and d.name not in earlier else d.runnable(earlier.get(d.name, idle), outlook)
+            for d in devices
+        }
         # Curtailing pays only at a negative price. Until there is one, solar has nothing to move.
-        self._curtailing = bool(self.energy.get(Solar.name, idle).max() > 1e-3 * outlook.pv_kwh.max())
+        curtailed = self.energy.get(Solar.name, idle)
+        self._curtailing = curtailed is not idle and bool(curtailed.max() > 1e-3 * outlook.pv_kwh.max())
         if not self._curtailing and Solar.name in self.energy:
             self.energy[Solar.name] = idle
         # The fee is billed on the import register, which no later export winds back.
-        self._fee, self.threshold = prices.fee, np.concatenate([[outlook.metered_kwh], idle[1:]])
+        self._fee, self.threshold = prices.fee, idle.copy()
+        self.threshold[0] = outlook.metered_kwh
         self._tier: Tier | None = None
         self.fixed = False
-        self._solver: Solver | None = None
+        self._solver: Solver | LoneBattery | None = None
         self._moving: list[Device] = []
         self._still = self.base  # The net energy without those.
         self.weight = 0.0
         self._choose_devices()
+
+    @property
+    def busy(self) -> dict[str, Vector]:
+        """`energy`, less that of panels which run free."""
+        return {name: kwh for name, kwh in self.energy.items() if self._moves(name)}
 
     @property
     def net_kwh(self) -> Vector:
@@ -70,8 +80,7 @@ class Plan:
 
     def bounds(self) -> tuple[Vector, Vector]:
         """The least and the most net energy in each step, taken by itself."""
-        least = sum((least for least, _ in self._reach.values()), self.base)
-        most = sum((most for name, (_, most) in self._reach.items() if self._moves(name)), self.base)
+        least, most = (sum((reach[side] for reach in self._reach.values()), self.base) for side in (0, 1))
         return least.clip(-self.limit_kwh, self.limit_kwh), most.clip(-self.limit_kwh, self.limit_kwh)
 
     def charge_above(self, threshold: Vector, fee: Vector, tier: Tier | None = None) -> None:
@@ -81,13 +90,12 @@ class Plan:
     def fix(self, energy: dict[str, Vector]) -> None:
         """Run the devices so, whatever the market says."""
         self.energy.update(energy)
-        self._reach = {name: (kwh, kwh) for name, kwh in self.energy.items()}
         self.fixed = self._curtailing = True
         self._choose_devices()
 
     def expect(self, price: Vector) -> None:
         """Take note of a price before answering it, since a negative one can change `weight`."""
-        if not self._curtailing and price.min() < 0:
+        if not self._curtailing and price[price.argmin()] < 0:
             self._curtailing = True
             self._choose_devices()
 
@@ -118,8 +126,15 @@ class Plan:
         return self._curtailing or name != Solar.name
 
     def _choose_devices(self) -> None:
-        swings = {name: float(np.mean(most - least)) / 2 for name, (least, most) in self._reach.items()}
-        self._moving = [d for d in self.devices if self._moves(d.name) and swings[d.name] > 0]
+        self._reach = {
+            d.name: (self.energy[d.name],) * 2 if self.fixed else d.reach(self.outlook)
+            for d in self.devices
+            if self._moves(d.name)
+        }
+        if not self._reach:
+            return
+        swings = {name: float((most - least).sum()) / len(most) / 2 for name, (least, most) in self._reach.items()}
+        self._moving = [d for d in self.devices if swings.get(d.name, 0) > 0]
         swing = sum(swings[device.name] for device in self._moving)
         # A device with a gentle slope crosses its whole range for a small change in price.
         slopes = [d.steepness for d in self._moving if isinstance(d, SimpleDevice) and d.steepness]
@@ -127,27 +142,31 @@ class Plan:
         self.weight = size_class(min(max(swing, min(response, 4 * swing)), 2 * self.limit_kwh))
         self._solver = None
 
-    def _posed_solver(self) -> Solver:
-        self._still = self.net_kwh - sum(self.energy[device.name] for device in self._moving)
-        with_fee, bounded = bool(self._fee.any()), self.limit_kwh < math.inf
-        tiered = self._tier is not None
-        key = (len(self.base), with_fee, bounded, tiered, *(device.name for device in self._moving))
-        if key not in self._solvers:
-            self._solvers[key] = Solver(
-                self._moving,
-                len(self.base),
-                float(self.outlook.hours[-1]),
-                with_fee=with_fee,
-                bounded=bounded,
-                tiered=tiered,
-            )
-        room = np.array([-self.limit_kwh - self._still, self.limit_kwh - self._still])
-        if bounded:  # Devices may not push the home past its connection, but may always stay idle.
-            idle = sum(device.runnable(np.zeros_like(self.base), self.outlook) for device in self._moving)
-            room = np.array([np.minimum(room[0], idle), np.maximum(room[1], idle)])
-        kink = self.threshold - self._still
-        self._solvers[key].pose(self.outlook, self._fee, kink, room, self.weight, self.prices.scale)
+    def _posed_solver(self) -> Solver | LoneBattery:
+        moving, outlook = self._moving, self.outlook
+        names = [device.name for device in moving]
+        self._still = sum((kwh for name, kwh in self.energy.items() if name not in names), self.base)
+        kink, room, tier = self.threshold - self._still, self._room(), None
         if self._tier:
-            left = np.maximum(self._tier.kwh - np.maximum(self.threshold, 0), 0)
-            self._solvers[key].pose_tier(self._tier.fee, kink + left)
+            tier = Tier(kink + np.maximum(self._tier.kwh - np.maximum(self.threshold, 0), 0), self._tier.fee)
+        with_fee = bool(np.count_nonzero(self._fee))
+        if len(moving) == 1 and isinstance(moving[0], Battery) and LoneBattery.suits(moving[0], outlook):
+            fees = [Fee(self._fee, *ramp(outlook, kink, self.weight))] if with_fee else []
+            fees += [Fee(tier.fee, tier.kwh, np.zeros_like(kink))] if tier else []
+            return LoneBattery(moving[0], outlook, fees, room)
+        shape = {"with_fee": with_fee, "bounded": room is not None, "tiered": tier is not None}
+        key = (len(kink), *shape.values(), *names)
+        if key not in self._solvers:
+            self._solvers[key] = Solver(moving, len(kink), float(outlook.hours[-1]), **shape)
+        self._solvers[key].pose(outlook, self._fee, kink, room, self.weight, self.prices.scale)
+        if tier:
+            self._solvers[key].pose_tier(tier.fee, tier.kwh)
         return self._solvers[key]
+
+    def _room(self) -> Vector | None:
+        """Devices may not push the home past its connection, but may always stay idle."""
+        if self.limit_kwh == math.inf:
+            return None
+        idle = sum(device.runnable(np.zeros_like(self.base), self.outlook) for device in self._moving)
+        least, most = -self.limit_kwh - self._still, self.limit_kwh - self._still
+        return np.array([np.minimum(least, idle), np.maximum(most, idle)])

@@ -31,6 +31,13 @@ class SolverFailure(Exception):
     """No usable answer. The node keeps its last one."""
 
 
+def ramp(outlook: Outlook, kink: Vector, size: float) -> tuple[Vector, Vector]:
+    """Where the fee starts to rise, and over how many kWh."""
+    doubt = np.zeros(len(kink)) if outlook.doubt_kwh is None else outlook.doubt_kwh
+    width = np.where(doubt > NARROWEST * size, (BELOW + ABOVE) * doubt, 0.0)
+    return kink - BELOW / (BELOW + ABOVE) * width, width
+
+
 class Solver:
     """Energy is solved for in units of the devices' size and prices in units of the tariff's scale, so
     that one accuracy suits a flat and a wind farm, cents and rupiah."""
@@ -53,7 +60,6 @@ class Solver:
         self._y = slice(edges[-1], edges[-1] + steps)
         one = sparse.identity(steps)
         blocks = [[sparse.block_diag([s.rows for s in structures]), None], [sparse.hstack(nets), -one]]
-        self._bounded = bounded
         if bounded:
             blocks.append([None, one])
         if with_fee:  # Two more variables a step: what lies past the ramp, and what on it.
@@ -73,14 +79,15 @@ class Solver:
         self._factored = self._curvature.copy()
         # What `pose` sets.
         zero = np.zeros(steps)
-        self._outlook, self._kink, self._room = Outlook(zero, zero, zero), zero, zero
+        self._outlook, self._kink = Outlook(zero, zero, zero), zero
+        self._room: Vector | None = None
         self._ramp = zero
         self._size = self._scale = 1.0
         self._coefficients: list[Coefficients] = []
         self._bounds_are_set = False
 
     def pose(
-        self, outlook: Outlook, fee: Vector, kink: Vector, room: Vector, size: float, scale: float
+        self, outlook: Outlook, fee: Vector, kink: Vector, room: Vector | None, size: float, scale: float
     ) -> None:
         """Set what stays the same through a negotiation. If `bounded`, y lies between the rows of `room`."""
         self._room = room
@@ -90,9 +97,7 @@ class Solver:
             self._linear[span] = coefficients.linear / scale
             self._curvature[span] = coefficients.curvature * (size / scale)
         if self._with_fee:
-            doubt = np.zeros(self._steps) if outlook.doubt_kwh is None else outlook.doubt_kwh
-            self._ramp = np.where(doubt > NARROWEST * size, (BELOW + ABOVE) * doubt, 0.0)
-            self._kink = kink - BELOW / (BELOW + ABOVE) * self._ramp
+            self._kink, self._ramp = ramp(outlook, kink, size)
             self._linear[self._past] = fee / scale
             self._curvature[self._on] = fee * (size / scale) / np.where(self._ramp, self._ramp, np.inf)
         self._bounds_are_set = False
@@ -126,7 +131,7 @@ class Solver:
         if coefficients is not None:
             zero, free = np.zeros(self._steps), np.full(self._steps, np.inf)
             bounds = [*((t.lower, t.upper) for t in coefficients), (zero, zero)]
-            bounds += [(self._room[0], self._room[1])] if self._bounded else []
+            bounds += [] if self._room is None else [(self._room[0], self._room[1])]
             bounds += [(-self._kink, free), (zero, free), (zero, self._ramp)] if self._with_fee else []
             bounds += [] if self._tier is None else [(-self._tier, free), (zero, free)]
             lower, upper = zip(*bounds, strict=True)

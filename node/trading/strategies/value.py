@@ -74,9 +74,7 @@ class Value(Strategy):
 
     def _expected(self, situation: Situation) -> tuple[Vector, Vector]:
         prices, calendar = situation.plan.prices, self.history.calendar
-        shares = self._shares[
-            :, calendar.wall_slots(situation.slot, len(prices.buy)) % calendar.slots_per_day
-        ]
+        shares = self._shares[:, calendar.times_of_day(situation.slot, len(prices.buy))]
         shares = np.where(np.isnan(shares), [[1.0], [0.0]], shares)
         to_buy, to_sell = prices.sell + shares * (prices.buy - prices.sell)
         return to_buy + prices.fee, to_sell
