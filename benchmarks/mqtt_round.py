@@ -23,7 +23,8 @@ from feira.testbed.journal import Journal
 from feira.testbed.parties import make_parties
 from feira.testbed.period import choose_period
 from feira.testbed.runs import run_to_end
-from feira.testbed.world import World, open_broker
+from feira.testbed.worlds.brokers import open_broker
+from feira.testbed.worlds.linked import LinkedWorld
 from node.planning.plan import Plan
 from protocol import topics, wire
 from protocol.charter import Pace
@@ -54,7 +55,7 @@ async def with_feira(url: str, nodes: int, rounds: int) -> tuple[float, Sealed, 
 
     chair.receive = receive
     async with open_broker(url, nodes + 1) as connect:
-        world = World(connect, period.start)
+        world = LinkedWorld(connect, period.start)
         await world.add(None, chair)
         with patch.object(Plan, "answer", lambda *arguments: None):  # The solve, and nothing else.
             await negotiate_share(period, parties.charter, parties.signers, world)

@@ -15,7 +15,6 @@ from urllib.parse import unquote, urlsplit
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
-from broker.link import Payload
 from protocol.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -69,8 +68,6 @@ class MqttLink:
     the first has ended either way, and `fault` says why there is no connection.
     """
 
-    carries_objects = False
-
     def __init__(
         self,
         address: Address,
@@ -117,7 +114,7 @@ class MqttLink:
                 self._task.cancel()
                 await asyncio.wait([self._task], timeout=0.5)
 
-    def publish(self, topic: str, payload: Payload, *, reliable: bool = False, retain: bool = False) -> None:
+    def publish(self, topic: str, payload: bytes, *, reliable: bool = False, retain: bool = False) -> None:
         assert isinstance(payload, bytes)
         item = (topic, payload, int(reliable), retain)
         if retain:
@@ -138,7 +135,7 @@ class MqttLink:
                 async with asyncio.timeout(seconds):
                     await self._outbox.join()
 
-    async def messages(self) -> AsyncIterator[tuple[str, Payload]]:
+    async def messages(self) -> AsyncIterator[tuple[str, bytes]]:
         async for message in self.deliveries():
             yield message.topic.value, message.payload
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Protocol
 
 from broker.clock import Clock
-from broker.link import Link, Payload
+from broker.link import Link
 from protocol import topics, wire
 from protocol.charter import Charter
 from protocol.errors import Dropped
@@ -74,13 +74,17 @@ class Shell:
         if now >= self.party.wake_at:
             self.send(self.party.tick(now))
 
-    def deliver(self, topic: str, payload: Payload) -> None:
+    def deliver(self, topic: str, payload: bytes) -> None:
+        self.take(topic, payload)
+
+    def take(self, topic: str, payload: bytes, opened: Message | None = None) -> None:
+        """`opened` is the message, if the caller has verified it already."""
         # The party's own schedule goes first, so it never matters whether a message or the alarm wins.
         self.tick()
         now, charter = self.clock.now(), self.party.charter
         try:
             self._ration(topic, payload, now)
-            message = wire.unseal(charter, topic, payload) if isinstance(payload, bytes) else payload
+            message = opened or wire.unseal(charter, topic, payload)
             self.send(self.party.receive(message, now))
         except Dropped as drop:
             self.dropped[drop.reason] += 1
@@ -91,13 +95,12 @@ class Shell:
     def send(self, messages: Iterable[Message]) -> None:
         for message in messages:
             topic = topics.topic_of(self.party.charter.id, message)
-            payload = message if self.link.carries_objects else wire.seal(topic, message, self.party.signer)
-            self.publish(topic, payload, message)
+            self.publish(topic, wire.seal(topic, message, self.party.signer), message)
 
-    def publish(self, topic: str, payload: Payload, message: Message) -> None:
+    def publish(self, topic: str, payload: bytes, message: Message) -> None:
         self.link.publish(topic, payload, reliable=message.reliable, retain=message.retained)
 
-    def _ration(self, topic: str, payload: Payload, now: float) -> None:
+    def _ration(self, topic: str, payload: bytes, now: float) -> None:
         if self.messages_per_minute is None:
             return
         if self._minute != int(now // 60):
@@ -105,7 +108,7 @@ class Shell:
             self._heard.clear()
         sender = topics.sender_of(self.party.charter.id, topic)
         if sender in self.party.charter.roster:
-            self._heard[sender] += 1 + (len(payload) // RATION_BYTES if isinstance(payload, bytes) else 0)
+            self._heard[sender] += 1 + len(payload) // RATION_BYTES
             if self._heard[sender] > self.messages_per_minute:
                 self.flooders.add(sender)
                 raise Dropped("flooding")

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 from coordinator.attendance import Attendance
 from coordinator.credibility import Credibility
-from coordinator.intake import Intake
+from coordinator.intake import Intake, Trust
 from coordinator.ledger import Ledger, LedgerError
 from coordinator.ledger.chronicle import Chronicle
 from coordinator.ledger.records import Loss
@@ -61,12 +61,13 @@ class Bookkeeper:
         credibility: Credibility,
         settled: Callable[[int, Settlement], None],
         lost: Callable[[Loss], None],
+        trust: Trust,
     ) -> None:
         self._lost = lost
         self._ledger, self._talk, self._settled = ledger, talk, settled
         self._attendance, self._credibility = attendance, credibility
         self.chronicle = Chronicle(ledger)
-        self.intake = Intake(charter, self.chronicle, attendance)
+        self.intake = Intake(charter, self.chronicle, attendance, trust)
         self.open: dict[int, _Open] = {}
         self.error: LedgerError | None = None
         self.wake_at = math.inf

@@ -7,6 +7,7 @@ settled, a node can change it only a little, and only for a while.
 
 import math
 from collections import Counter
+from typing import NamedTuple
 
 from coordinator.attendance import Attendance
 from coordinator.ledger.chronicle import Chronicle
@@ -15,7 +16,7 @@ from coordinator.ledger.slots import REGISTERS, Evidence, SlotState, far_apart
 from protocol.calendar import DAY
 from protocol.charter import Charter
 from protocol.errors import Dropped
-from protocol.evidence import Trade
+from protocol.evidence import Reading, Trade
 from protocol.messages import Filing
 from protocol.signing import verifies
 
@@ -25,16 +26,26 @@ MOST_READINGS = 4  # From one node for one slot.
 REVISIONS_A_DAY = 200  # From one node, over all slots.
 
 
+class Trust(NamedTuple):
+    """Only a testbed, whose nodes and houses are its own, has reason to change these."""
+
+    connection_margin: float = CONNECTION_MARGIN
+    signatures: bool = False  # They are taken unchecked.
+
+
 class Intake:
-    def __init__(self, charter: Charter, chronicle: Chronicle, attendance: Attendance) -> None:
+    def __init__(self, charter: Charter, chronicle: Chronicle, attendance: Attendance, trust: Trust) -> None:
         self.charter, self._chronicle, self._flag = charter, chronicle, attendance.flag
         self.tenures: dict[str, list[Tenure]] = {}
         self._members: tuple[int, object, list[str]] = -1, None, []
-        self.margin = CONNECTION_MARGIN
+        self._trust = trust
         self._day, self._revised = 0, Counter[str]()
 
     def is_member(self, member: str, slot: int) -> bool:
-        return any(tenure.covers(slot) for tenure in self.tenures.get(member, ()))
+        for tenure in self.tenures.get(member, ()):  # noqa: SIM110 - a generator costs thrice that
+            if tenure.covers(slot):
+                return True
+        return False
 
     def members(self, slot: int) -> list[str]:
         if self._members[:2] != (slot, self.tenures):
@@ -47,7 +58,7 @@ class Intake:
             return None
         if (reading.member, reading.slot, reading.source) != (member, slot, "meter"):
             raise Dropped("malformed")
-        if not verifies(charter.roster[member].key, reading.text(charter.id), reading.signature or ""):
+        if not self._verifies(member, reading, reading.signature):
             raise Dropped("forged")
         evidence = Evidence(reading, "estimated" if filing.estimated else "measured")
         sent_at = now if filing.sent_at is None else filing.sent_at
@@ -96,17 +107,23 @@ class Intake:
 
     def _most_wh(self, member: str) -> float:
         limit_kw = self.charter.roster[member].connection_kw or math.inf
-        return self.margin * limit_kw * self.charter.calendar.slot_hours * 1000
+        return self._trust.connection_margin * limit_kw * self.charter.calendar.slot_hours * 1000
 
     def _is_signed(self, trade: Trade, filing: Filing) -> bool:
-        roster, text = self.charter.roster, trade.text(self.charter.id)
         return (
             trade.slot == filing.slot
             and trade.seller != trade.buyer
             and filing.member in trade.pair
             and all(
-                m in roster and verifies(roster[m].key, text, trade.signature_of(m) or "") for m in trade.pair
+                m in self.charter.roster and self._verifies(m, trade, trade.signature_of(m))
+                for m in trade.pair
             )
+        )
+
+    def _verifies(self, member: str, signed: Reading | Trade, signature: str | None) -> bool:
+        charter = self.charter
+        return self._trust.signatures or verifies(
+            charter.roster[member].key, signed.text(charter.id), signature or ""
         )
 
     def _is_possible(self, trade: Trade) -> bool:

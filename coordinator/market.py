@@ -15,6 +15,7 @@ from coordinator.bookkeeper import Bookkeeper
 from coordinator.credibility import Credibility
 from coordinator.health import Part, Ward
 from coordinator.hindsight import Hindsight
+from coordinator.intake import Trust
 from coordinator.ledger import Ledger
 from coordinator.ledger.records import DatedTariff
 from coordinator.mechanism import MechanismHost, Prospect
@@ -84,6 +85,7 @@ class Market:
         now: float | None = None,
         dates: Dates | None = None,
         notes: Notes | None = None,
+        trust: Trust | None = None,
         on_negotiated: Callable[[Prospect, Vector], None] = lambda prospect, scarcity: None,
         on_settled: Callable[[int, Settlement], None] = lambda slot, settlement: None,
     ) -> None:
@@ -95,7 +97,14 @@ class Market:
         self._ward = Ward()
         self.credibility = Credibility(charter, ledger, self.attendance)
         self.bookkeeper = Bookkeeper(
-            charter, ledger, self._talk, self.attendance, self.credibility, on_settled, self._notes.keep_dated
+            charter,
+            ledger,
+            self._talk,
+            self.attendance,
+            self.credibility,
+            on_settled,
+            self._notes.keep_dated,
+            trust or Trust(),
         )
         self.hindsight = Hindsight(ledger, charter.calendar)
         self.host = self._make_host()

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -59,6 +60,7 @@ def without_emoji(text: str) -> str:
     return text if text.isascii() else _EMOJI.sub("", text)
 
 
+@lru_cache(maxsize=100_000)
 def _printable(name: str) -> str:
     if name != name.strip() or without_controls(rest := without_emoji(name)) != rest:
         raise ValueError("a name may hold no control characters, and no spaces at its ends")

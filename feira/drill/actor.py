@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from broker.clock import WallClock
-from broker.link import Link, Payload
+from broker.link import Link
 from feira.pilot.files.operator import CommunityFolder
 from feira.pilot.files.roster import Rehearsal, market_clock
 from feira.pilot.service import run_service, until_one_ends
@@ -43,8 +43,6 @@ class Orders:
 class Saboteur:
     """It is the process's clock, and `around` puts it between the party and its link."""
 
-    carries_objects = False
-
     def __init__(self, clock: WallClock, seed: str) -> None:
         self.orders, self.tampered = Orders(), 0
         self._clock, self._random = clock, random.Random(seed)
@@ -67,11 +65,11 @@ class Saboteur:
     async def __aexit__(self, *exception: object) -> None:
         return None
 
-    def publish(self, topic: str, payload: Payload, *, reliable: bool = False, retain: bool = False) -> None:
+    def publish(self, topic: str, payload: bytes, *, reliable: bool = False, retain: bool = False) -> None:
         self._pass(topic, partial(self._link.publish, topic, payload, reliable=reliable, retain=retain))
 
-    async def messages(self) -> AsyncIterator[tuple[str, Payload]]:
-        inbox: asyncio.Queue[tuple[str, Payload]] = asyncio.Queue()
+    async def messages(self) -> AsyncIterator[tuple[str, bytes]]:
+        inbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue()
 
         async def relay() -> None:
             async for message in self._link.messages():

@@ -17,7 +17,7 @@ from feira.testbed.journal import Journal
 from feira.testbed.opening import Spread, Task, open_world
 from feira.testbed.parties import Parties, make_agent, make_parties
 from feira.testbed.period import Period
-from feira.testbed.world import Loss, World
+from feira.testbed.worlds.world import Loss, World
 from node.agent import Agent
 from node.devices import Outlook
 from node.devices.device import Demand

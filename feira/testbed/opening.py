@@ -6,7 +6,8 @@ from typing import Literal, Protocol
 
 from feira.testbed.parties import Parties, make_parties
 from feira.testbed.period import Period
-from feira.testbed.world import World, open_broker
+from feira.testbed.worlds.memory import MemoryWorld
+from feira.testbed.worlds.world import World
 from protocol.charter import Pace
 from protocol.model import Model
 
@@ -37,9 +38,16 @@ def open_world(period: Period, task: Task, broker: str, workers: Spread | None) 
 
 @asynccontextmanager
 async def _open_here(period: Period, task: Task, broker: str) -> AsyncIterator[tuple[Parties, World]]:
+    if broker == "memory":
+        yield make_parties(period.community, task.pace), MemoryWorld(task.now)
+        return
+    # MQTT's libraries take as long to load as a day takes to run in memory.
+    from feira.testbed.worlds.brokers import open_broker
+    from feira.testbed.worlds.linked import LinkedWorld
+
     async with open_broker(broker, len(period.community.members) + 1) as connect:
         async with connect([]):  # A broker that is not there is found before any file is made.
-            parties, world = make_parties(period.community, task.pace), World(connect, task.now)
+            parties, world = make_parties(period.community, task.pace), LinkedWorld(connect, task.now)
         try:
             yield parties, world
         finally:

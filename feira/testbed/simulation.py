@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from coordinator.intake import Trust
 from coordinator.ledger import Ledger
 from coordinator.market import Market
 from coordinator.notes import Notes
@@ -20,7 +21,7 @@ from feira.testbed.journal import Journal
 from feira.testbed.opening import Spread, Task, open_world
 from feira.testbed.parties import Parties, make_agent
 from feira.testbed.period import Period
-from feira.testbed.world import World
+from feira.testbed.worlds.world import World
 from node.agent import Agent
 from node.trading.peers import PeerTrader
 from protocol.charter import Charter, Pace
@@ -152,13 +153,14 @@ class Simulation(Homes):
             parties.coordinator,
             self.ledger,
             dates=Dates(nodeless=frozenset(filter(None, [*self._files, parties.charter.sharing.main_meter]))),
+            # No fuse blows here, so a reading beyond the connection is true.
+            trust=Trust(connection_margin=math.inf, signatures=self.world.is_closed),
             on_negotiated=journal.negotiated,
             on_settled=journal.settled,
         )
         market.journal = journal
         if utility.nobody_moves(self.period):  # As without nodes, the meters alone then give the price.
             market.host.talk = Talk(Notes(parties.charter.id), self.period.calendar.slot_seconds)
-        market.bookkeeper.intake.margin = math.inf  # No fuse blows here, so such a reading is true.
         for member in (member for member in self.period.community.members if not member.node):
             first, (load, pv) = self.period.history(member)
             known = max(len(load) - utility.LATE_DAYS * self.period.calendar.slots_per_day, 0)

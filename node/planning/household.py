@@ -159,9 +159,7 @@ class Household:
             buy = self.prices.over(slot, len(hours))[0]
             demand = self.habits[device.name].expect(present.uses[device.name], stored, edges, buy)
             if self._connection_kw:  # It starts early enough to do without passing the connection, if it can.
-                room = np.clip(
-                    CONNECTION_SHARE * self._connection_kw * hours - load_kwh, 0, demand.most_kwh
-                )
+                room = np.clip(CONNECTION_SHARE * self._connection_kw * hours - load_kwh, 0, demand.most_kwh)
                 least = device.feasible(demand._replace(most_kwh=room), stored, hours).least_kwh
                 demand = demand._replace(least_kwh=np.maximum(least, demand.least_kwh))
             demands[device.name] = device.feasible(demand, stored, hours)
@@ -170,7 +168,9 @@ class Household:
     def _has_fees(self) -> bool:
         """Whether an import may cost this home more than an export earns it, at one local price."""
         charter = self.charter
-        return bool(charter.tariff.local_fee or charter.special or self._terms) or charter.mechanism == "auction"
+        return (
+            bool(charter.tariff.local_fee or charter.special or self._terms) or charter.mechanism == "auction"
+        )
 
     def _can_move(self, present: Present) -> bool:
         """With more than the panels, which are curtailed only when no fee is at stake."""

@@ -28,7 +28,9 @@ class Lately:
         seen[at] = now, power_kw.tolist()
         levels = []
         for row, seconds in enumerate(LEVEL_SECONDS):
-            off = [kw[row] - usual(row, time) / hours for then, (time, kw) in seen.items() if at - then < seconds]
+            off = [
+                kw[row] - usual(row, time) / hours for then, (time, kw) in seen.items() if at - then < seconds
+            ]
             levels.append(max(usual(row, now) / hours + sum(off) / len(off), 0.0))
         return np.array(levels)
 

@@ -148,5 +148,7 @@ def _worths(
             high, top = full, at
         ranges.append((bottom, top))
     worth = 0.0
-    found = [worth := bottom if worth < bottom else top if worth > top else worth for bottom, top in ranges[::-1]]
+    found = [
+        worth := bottom if worth < bottom else top if worth > top else worth for bottom, top in ranges[::-1]
+    ]
     return found[::-1]

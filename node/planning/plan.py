@@ -50,7 +50,9 @@ class Plan:
         self.base[0] += outlook.metered_kwh
         idle = np.zeros(len(self.base))
         self.energy = {
-            d.name: idle if d.curtails and d.name not in earlier else d.runnable(earlier.get(d.name, idle), outlook)
+            d.name: idle
+            if d.curtails and d.name not in earlier
+            else d.runnable(earlier.get(d.name, idle), outlook)
             for d in devices
         }
         # Curtailing pays only at a negative price. Until there is one, solar has nothing to move.
@@ -133,7 +135,9 @@ class Plan:
         }
         if not self._reach:
             return
-        swings = {name: float((most - least).sum()) / len(most) / 2 for name, (least, most) in self._reach.items()}
+        swings = {
+            name: float((most - least).sum()) / len(most) / 2 for name, (least, most) in self._reach.items()
+        }
         self._moving = [d for d in self.devices if swings.get(d.name, 0) > 0]
         swing = sum(swings[device.name] for device in self._moving)
         # A device with a gentle slope crosses its whole range for a small change in price.

@@ -3,7 +3,6 @@ import asyncio
 import pytest
 
 from broker.embedded import embedded_broker
-from broker.memory import MemoryBroker
 from broker.mqtt import Address, MqttLink
 from protocol.errors import InputError
 
@@ -22,11 +21,7 @@ async def exchange(connect):
             assert await first(latecomer) == ("a/b/x", b"kept")
 
 
-async def test_the_memory_broker_routes_and_retains():
-    await exchange(MemoryBroker().link)
-
-
-async def test_the_embedded_broker_does_the_same_on_loopback():
+async def test_the_embedded_broker_routes_and_retains_on_loopback():
     async with embedded_broker() as address:
         assert address.host == "127.0.0.1"
         await exchange(lambda subscriptions: MqttLink(address, subscriptions))

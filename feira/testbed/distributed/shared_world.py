@@ -9,10 +9,12 @@ import asyncio
 import time
 from typing import Any
 
-from broker.link import Link, Payload
+from broker.link import Link
 from broker.shell import Party, Shell
 from feira.testbed.distributed.team import Team
-from feira.testbed.world import Connect, Name, World, stalled
+from feira.testbed.worlds.brokers import Connect
+from feira.testbed.worlds.linked import LinkedWorld, stalled
+from feira.testbed.worlds.world import Name
 from protocol.messages import Message
 
 NAME_LETTERS = 16  # Of a message's signature, which serve as its name.
@@ -22,8 +24,7 @@ BREATH_SECONDS = 0.05
 Sent = tuple[str, tuple[str, ...]]  # A message's name, and its route.
 
 
-def _name_of(payload: Payload) -> str:
-    assert isinstance(payload, bytes)
+def _name_of(payload: bytes) -> str:
     return payload[:NAME_LETTERS].decode("latin-1")
 
 
@@ -32,15 +33,15 @@ class _Actor(Shell):
         super().__init__(party, link, world)
         self._world, self._name = world, name
 
-    def publish(self, topic: str, payload: Payload, message: Message) -> None:
+    def publish(self, topic: str, payload: bytes, message: Message) -> None:
         self._world.post(self.link, topic, payload, message)
         super().publish(topic, payload, message)
 
-    def deliver(self, topic: str, payload: Payload) -> None:
+    def deliver(self, topic: str, payload: bytes) -> None:
         self._world.hold(self._name, topic, payload)
 
 
-class SharedWorld(World):
+class SharedWorld(LinkedWorld):
     """Every process must make the same calls of `run_until` and `exchange`, in the same order."""
 
     def __init__(self, connect: Connect, now: float, team: Team) -> None:
@@ -48,8 +49,8 @@ class SharedWorld(World):
         self.shares = team.workers
         self._team, team.send_again = team, self._send_again
         self._sent: list[Sent] = []
-        self._posted: list[dict[str, tuple[Link, str, Payload]]] = [{}, {}]  # In the last two waves.
-        self._held: dict[tuple[Name, str], tuple[str, Payload]] = {}
+        self._posted: list[dict[str, tuple[Link, str, bytes]]] = [{}, {}]  # In the last two waves.
+        self._held: dict[tuple[Name, str], tuple[str, bytes]] = {}
         self._awaited: set[tuple[Name, str]] = set()
         self._asks = 0
         self._breath_at = 0.0
@@ -71,11 +72,11 @@ class SharedWorld(World):
             else:
                 return
 
-    def post(self, link: Link, topic: str, payload: Payload, message: Message) -> None:
+    def post(self, link: Link, topic: str, payload: bytes, message: Message) -> None:
         self._sent.append((_name_of(payload), message.route))
         self._posted[1][_name_of(payload)] = link, topic, payload
 
-    def hold(self, recipient: Name, topic: str, payload: Payload) -> None:
+    def hold(self, recipient: Name, topic: str, payload: bytes) -> None:
         key = recipient, _name_of(payload)
         self._held[key] = topic, payload
         if key in self._awaited:
@@ -96,7 +97,7 @@ class SharedWorld(World):
         await self._team.until(lambda: not self._awaited, self._ask)
         for key in keys:
             actor, (topic, payload) = self.actors[key[0]], self._held.pop(key)
-            Shell.deliver(actor, topic, self.opened(actor.party, topic, payload))
+            actor.take(topic, payload, self.opened(actor.party, topic, payload))
             await self._breathe()
 
     def _ask(self) -> list[str]:

@@ -20,7 +20,7 @@ from feira.testbed.distributed.team import PULSE_SECONDS, Stopped, Team
 from feira.testbed.distributed.workers import MOST_WORKERS, Workers, agree_charter, running
 from feira.testbed.runs import Progress, run_to_end
 from feira.testbed.simulation import Homes
-from feira.testbed.world import open_broker
+from feira.testbed.worlds.brokers import open_broker
 from protocol.errors import InputError
 from protocol.signing import Signer
 

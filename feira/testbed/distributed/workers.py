@@ -19,7 +19,8 @@ from feira.testbed.distributed.team import LEADER, Team
 from feira.testbed.opening import Task
 from feira.testbed.parties import Parties, make_charter, run_name
 from feira.testbed.period import Period
-from feira.testbed.world import World, open_broker
+from feira.testbed.worlds.brokers import open_broker
+from feira.testbed.worlds.world import World
 from protocol.charter import Charter
 from protocol.errors import InputError
 from protocol.signing import Signer

@@ -1,0 +1,1 @@
+"""Where a run's parties live: their simulated time, and what carries their messages."""
