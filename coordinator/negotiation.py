@@ -19,7 +19,7 @@ from protocol.charter import Charter
 from protocol.errors import Dropped
 from protocol.evidence import Trade
 from protocol.messages import LEAST_WEIGHT, Call, Close, Message, Order, Proposal, Quote
-from protocol.model import MAX_KW, Vector
+from protocol.model import MAX_KW, Vector, vector
 
 PATIENCE = 3  # A node that misses this many rounds running is not waited for until it is heard again.
 
@@ -105,19 +105,19 @@ class Negotiation(MechanismHost):
             or 0 < message.weight < LEAST_WEIGHT
         ):
             raise Dropped("malformed")
-        net = np.array(message.net_kwh) if message.net_kwh else np.zeros(charter.steps)
+        net = vector(message.net_kwh) if message.net_kwh else np.zeros(charter.steps)
         most = (charter.roster[member].connection_kw or MAX_KW) * charter.calendar.slot_hours
-        if np.abs(net).max() > 1.001 * most or message.weight > 4 * most:
+        if np.count_nonzero(np.abs(net) > 1.001 * most) or message.weight > 4 * most:
             raise Dropped("beyond its connection")
 
         self._rounds[member] = message.round
-        del self._misses[member]
+        self._misses.pop(member, None)
         if not self._open:
             return []
         if not message.net_kwh:
             self._blank.add(member)
         if message.weight and member not in self._doubted:
-            self._movers[member] = Mover(net, message.weight, np.array(message.pliancy or [1.0] * len(net)))
+            self._movers[member] = Mover(net, message.weight, vector(message.pliancy or [1.0] * len(net)))
         else:
             self._movers.pop(member, None)
         self._answers[member], self._metered[member] = net, min(max(message.metered_kwh, -most), most)
@@ -202,7 +202,10 @@ class Negotiation(MechanismHost):
         charter, slot = self.charter, self._beat[0]
         if self._hindsight and charter.settlement == "delivered":
             known = {*(self._answers.keys() - self._blank), *self._doubted, charter.sharing.main_meter}
-            expected = self._hindsight.expect(sorted(set(self._members(slot)) - known), slot, charter.steps)
+            silent = sorted(set(self._members(slot)) - known)
+            if not (silent or self._forecasts):
+                return
+            expected = self._hindsight.expect(silent, slot, charter.steps)
             self._forecasts = {member: rows[0] for member, rows in expected.items()}
             misses = np.reshape([rows[1] for rows in expected.values()], (-1, charter.steps))
             # Their loads miss each by itself, and their panels all together.

@@ -22,6 +22,8 @@ RHO = 0.5  # In units of the tariff's scale.
 RHO_RANGE = 1e-2, 1e3
 RHO_STEP = 1.4
 IMBALANCE = 10.0
+# A negotiation that goes on from the last leaves later slots this much rougher. The next will go on with them.
+LATER_LEEWAY = 3.0
 
 # What a kWh past a grid limit is taken to cost, in units of the tariff. It is dearer than any device, so
 # a limit that can be met is met, and one that cannot is missed by as little as possible.
@@ -83,7 +85,9 @@ class Sharing:
         self._fixed_before: float | None = None
         self._jitter, self._beats_left = 0.0, beats_left
         self._jitter_weight = min(charter.beat_seconds / JITTER_MEMORY_SECONDS, 1.0)
+        self._leeway = 1.0
         if earlier and len(earlier.price) == charter.steps:
+            self._leeway = LATER_LEEWAY
             moved = (slot - earlier.slot) // charter.calendar.slot_seconds
             self._surprise, self._surprises = earlier._surprise, earlier._surprises
             self._jitter, self._fixed_before = earlier._jitter, None if moved else earlier._fixed
@@ -133,7 +137,9 @@ class Sharing:
         if not first:
             self._adapt(mismatch, unrest)
         residual = mismatch + unrest
-        return float(max(residual[0], residual.mean(), self._breach(total, weight)))
+        return float(
+            max(residual[0], residual.sum() / len(residual) / self._leeway, self._breach(total, weight))
+        )
 
     def _note(self, total: Vector, fixed: float) -> None:
         if self._fixed is None and self._fixed_before is not None:

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +52,8 @@ class SlotTalk:
         if not self.prices:
             return None
         starts, prices = zip(*self.prices, strict=True)
-        return to_micro(float(np.average(prices, weights=np.diff([*starts, end]))))
+        spans = [until - since for since, until in pairwise([*starts, end])]
+        return to_micro(math.fsum(map(mul, prices, spans)) / sum(spans))
 
 
 _STORED = TypeAdapter(SlotTalk)

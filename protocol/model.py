@@ -23,6 +23,11 @@ MAX_PRICE = 1e6
 MAX_KW = 1e6
 
 
+def vector(values: list[float]) -> Vector:
+    """Of a message's list. It takes `np.array` longer to find the type than to copy."""
+    return np.fromiter(values, float, len(values))
+
+
 class Model(BaseModel):
     """Immutable and finite. An unknown key is an error."""
 

@@ -17,7 +17,7 @@ from protocol.tariff import SlotPrices
 MISMATCH = 0.2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PlanningPrices:
     """A member pays `fee` on all that it imports, and the community pays `buy` on its net imports."""
 
@@ -25,6 +25,7 @@ class PlanningPrices:
     sell: Vector
     fee: Vector
     scale: float  # The size of the price differences that matter; it makes every tolerance relative.
+    changes: NDArray[np.bool_]  # The steps whose tariff is not that of the step before.
 
     def scarcity(self, price: Vector) -> Vector:
         """What a grid limit has added to a local price: its part beyond the tariff's range."""
@@ -57,6 +58,7 @@ def _planning_prices(
     mismatch: float = 0.0,
 ) -> PlanningPrices:
     buy, sell = prices.over(slot, steps)
+    changes = np.concatenate([[True], (buy[1:] != buy[:-1]) | (sell[1:] != sell[:-1])])
     sell = np.minimum(sell, buy)  # No home can import and export at once, which a higher one would reward.
     # Beyond the spread nothing is traded locally, and the problem would stop being convex.
     fee = np.minimum(local_fee + mismatch * (buy - sell), buy - sell)
@@ -68,7 +70,7 @@ def _planning_prices(
     spread = buy - sell
     tilt = np.minimum(tilt_per_step * np.arange(steps), 0.25) * spread.min()
     fee = fee * (1 - 2 * tilt / np.maximum(spread, 1e-12))  # It keeps its share of what spread is left.
-    return PlanningPrices(np.maximum(buy - tilt - fee, sell + tilt), sell + tilt, fee, scale)
+    return PlanningPrices(np.maximum(buy - tilt - fee, sell + tilt), sell + tilt, fee, scale, changes)
 
 
 def untilted(charter: Charter, slot: int, price: Vector) -> Vector:

@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Container
 from datetime import date
 from functools import cache, lru_cache
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -200,8 +200,9 @@ class SlotPrices:
     def over(self, first: int, count: int) -> tuple[Vector, Vector]:
         """The buy and sell prices of `count` slots."""
         step = self._calendar.slot_seconds
-        prices = np.array([self.at(slot) for slot in range(first, first + count * step, step)])
-        return prices[:, 0], prices[:, 1]
+        pairs = map(self.at, range(first, first + count * step, step))
+        prices = np.fromiter(chain.from_iterable(pairs), float, 2 * count)
+        return prices[::2], prices[1::2]
 
     def _at(self, slot: int) -> tuple[float, float]:
         tariff, end = self.tariff, slot + self._calendar.slot_seconds

@@ -61,6 +61,13 @@ class Household:
         """Of the member's own tariff."""
         return self._terms[1] if self._terms and self.terms else self.charter.prices
 
+    @property
+    def may_stride(self) -> bool:
+        """Whether far steps may be planned together: if they are planned again, and no limit binds in one."""
+        pace, grid, terms = self.charter.pace, self.charter.grid, self.terms
+        limited = grid.import_limit_kw is not None or grid.export_limit_kw is not None
+        return pace.steps is None and not (limited or terms)
+
     def take_terms(self, terms: OwnTerms) -> None:
         self._terms = terms, SlotPrices(terms.tariff, self.charter.calendar)
 

@@ -9,12 +9,14 @@ is zero after the last step, and going backwards it changes only where the batte
 import math
 from bisect import insort
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from node.devices import Battery, Outlook
-from protocol.model import Vector
+from node.planning.strides import Strides
+from protocol.model import Vector, vector
 
 SLACK_KWH = 1e-6
 KINK_KWH = 1e-7  # A fee that starts all at once is taken to rise over this much.
@@ -37,20 +39,25 @@ class LoneBattery:
         self,
         battery: Battery,
         outlook: Outlook,
+        strides: Strides,
         fees: Sequence[Fee] = (),
         room: Vector | None = None,
     ) -> None:
-        self._battery, self._outlook = battery, outlook
-        self._fees = [(rate, start, start + np.maximum(width, KINK_KWH)) for rate, start, width in fees]
-        self._least, self._most = battery.limits(outlook)
+        self._battery, self._strides, total = battery, strides, strides.total
+        self._outlook = Outlook(total(outlook.hours), outlook.load_kwh, outlook.pv_kwh, outlook.stored_kwh)
+        self._fees = [
+            (
+                _twice(strides.mean(rate)),
+                _twice(total(start)),
+                _twice(total(start + np.maximum(width, KINK_KWH))),
+            )
+            for rate, start, width in fees
+        ]
+        least, most = battery.limits(outlook)
         if room is not None:
-            self._most = np.maximum(np.minimum(self._most, room[1]), self._least)
-            self._least = np.maximum(self._least, room[0])
+            least, most = np.maximum(least, room[0]), np.maximum(np.minimum(most, room[1]), least)
+        self._least, self._most = strides.within(least, most)
         self._stored = min(max(outlook.stored_kwh[battery.name], battery.reserve_kwh), battery.capacity_kwh)
-        one_way = battery.one_way
-        # By side, giving and then taking: what a kWh at the house is in the store.
-        self._kept = np.array([1 / one_way, one_way])[:, None, None]
-        self._wear = np.array([battery.wear_per_kwh, 0.0])[:, None, None]
         self._lay_out(self._least, self._most)
 
     @staticmethod
@@ -60,47 +67,65 @@ class LoneBattery:
         return battery.reserve_kwh - SLACK_KWH <= stored <= battery.capacity_kwh + SLACK_KWH
 
     def solve(self, price: Vector, target: Vector, rho: Vector) -> list[Vector]:
-        given, taken = self._sides(price - rho * target, rho)
+        strides = self._strides
+        offset, rho = strides.mean(price - rho * target), strides.mean(rho) / strides.lengths
+        given, taken = self._sides(offset, rho)
         # Where stored energy is a burden, the two sides may cancel to burn some. A real battery cannot.
         least, most = self._least, self._most
         while np.count_nonzero(both := np.minimum(-given, taken) > SLACK_KWH):
             filling = taken * self._battery.efficiency > -given
             least, most = np.where(both & filling, 0.0, least), np.where(both & ~filling, 0.0, most)
             self._lay_out(np.minimum(least, most), most)
-            given, taken = self._sides(price - rho * target, rho)
+            given, taken = self._sides(offset, rho)
         if least is not self._least:
             self._lay_out(self._least, self._most)
-        return [self._battery.runnable(given + taken, self._outlook)]
+        return [strides.spread(self._battery.runnable(given + taken, self._outlook))]
 
     def _lay_out(self, least: Vector, most: Vector) -> None:
-        """The energies at which a step's marginal cost bends, by side, in rising order and by step."""
-        zero = np.zeros(len(least))
-        knots = np.array([[np.minimum(least, zero), zero], [np.maximum(least, zero), most]])
-        self._cost = -self._wear
+        """The energies at which the marginal cost bends, as rising rows. A step has two columns: one for
+        giving and, half a row further, one for taking."""
+        steps, battery = len(least), self._battery
+        zero, (kept, wear) = np.zeros(steps), _sides(battery.efficiency, battery.wear_per_kwh, steps)
+        knots = np.concatenate([np.minimum(least, zero), np.maximum(least, zero), zero, most]).reshape(2, -1)
+        cost = -wear
         if self._fees:
             inner = np.sort([end for _, *ends in self._fees for end in ends], axis=0)
-            inner = np.minimum(np.maximum(inner, knots[:, :1]), knots[:, 1:])
-            knots = np.concatenate([knots[:, :1], inner, knots[:, 1:]], axis=1)
+            knots = np.concatenate([knots[:1], np.minimum(np.maximum(inner, knots[0]), knots[1]), knots[1:]])
             for rate, start, end in self._fees:
-                self._cost = self._cost + rate * ((knots - start) / (end - start)).clip(0.0, 1.0)
-        self._knots, self._spans = knots, knots[:, 1:] - knots[:, :-1]
-        self._stores = self._spans * self._kept
-        self._falls, self._rises = (knots[:, [0, -1]] * self._kept).sum(axis=0).tolist()
+                cost = cost + rate * ((knots - start) / (end - start)).clip(0.0, 1.0)
+        self._knots, self._spans, self._cost, self._kept = knots, knots[1:] - knots[:-1], cost, kept
+        self._stores = self._spans * kept
+        lowest, highest = knots[0] * kept, knots[-1] * kept
+        self._falls = (lowest[:steps] + lowest[steps:]).tolist()
+        self._rises = (highest[:steps] + highest[steps:]).tolist()
 
-    def _sides(self, offset: Vector, rho: Vector) -> Vector:
-        worth = (offset + rho * self._knots + self._cost) / self._kept
-        gaps = np.maximum(worth[:, 1:] - worth[:, :-1], 1e-15)
+    def _best(self, offset: Vector, rho: Vector) -> tuple[Vector, Vector]:
+        """What it gives and takes, where one more kWh in a step costs `offset + rho * energy`, and fees."""
+        steps, battery = len(offset), self._battery
+        worth = (_twice(offset) + _twice(rho) * self._knots + self._cost) / self._kept
+        gaps = np.maximum(worth[1:] - worth[:-1], 1e-15)
         slopes, turns = self._stores / gaps, np.zeros(worth.shape)
-        turns[:, :-1] = slopes
-        turns[:, 1:] -= slopes
-        steps = len(offset)
+        turns[:-1] = slopes
+        turns[1:] -= slopes
         rows = map(zip, worth.reshape(-1, steps).tolist(), turns.reshape(-1, steps).tolist())
-        battery = self._battery
+        bends = zip(*rows, strict=True)
         found = _worths(
-            zip(*rows), self._falls, self._rises, self._stored, battery.reserve_kwh, battery.capacity_kwh
+            bends, self._falls, self._rises, self._stored, battery.reserve_kwh, battery.capacity_kwh
         )
-        parts = np.minimum(np.maximum(np.array(found) - worth[:, :-1], 0.0), gaps) / gaps
-        return np.asarray(self._knots[:, 0] + (parts * self._spans).sum(axis=1))
+        parts = np.minimum(np.maximum(vector(found * 2) - worth[:-1], 0.0), gaps) / gaps
+        energy = self._knots[0] + np.add.reduce(parts * self._spans)
+        return energy[:steps], energy[steps:]
+
+
+def _twice(values: Vector) -> Vector:
+    return np.concatenate([values, values])
+
+
+@lru_cache(maxsize=1024)
+def _sides(efficiency: float, wear: float, steps: int) -> tuple[Vector, Vector]:
+    """In each column: what a kWh at the house is in the store, and what its wear costs."""
+    one_way = math.sqrt(efficiency)
+    return np.repeat([1 / one_way, one_way], steps), np.repeat([wear, 0.0], steps)
 
 
 def _worths(

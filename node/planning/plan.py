@@ -12,6 +12,7 @@ from node.devices.home import Setpoints
 from node.devices.simple import SimpleDevice
 from node.planning.lone_battery import Fee, LoneBattery
 from node.planning.solver import Solver, SolverFailure, ramp
+from node.planning.strides import Strides, single_steps
 from protocol.model import Vector
 from protocol.planning import PlanningPrices
 
@@ -64,7 +65,9 @@ class Plan:
         self._fee, self.threshold = prices.fee, idle.copy()
         self.threshold[0] = outlook.metered_kwh
         self._tier: Tier | None = None
+        self._net: Vector | None = None
         self.fixed = False
+        self.strides: Strides | None = None  # Set before the first answer, a lone battery plans in these.
         self._solver: Solver | LoneBattery | None = None
         self._moving: list[Device] = []
         self._still = self.base  # The net energy without those.
@@ -78,7 +81,10 @@ class Plan:
 
     @property
     def net_kwh(self) -> Vector:
-        return sum(self.energy.values(), self.base)
+        """Never change it."""
+        if self._net is None:
+            self._net = sum(self.busy.values(), self.base)
+        return self._net
 
     def bounds(self) -> tuple[Vector, Vector]:
         """The least and the most net energy in each step, taken by itself."""
@@ -92,6 +98,7 @@ class Plan:
     def fix(self, energy: dict[str, Vector]) -> None:
         """Run the devices so, whatever the market says."""
         self.energy.update(energy)
+        self._net = None
         self.fixed = self._curtailing = True
         self._choose_devices()
 
@@ -113,6 +120,7 @@ class Plan:
             log.warning("the solver failed (%s); keeping the last schedule for this round", failure)
             return
         self.energy.update(zip((device.name for device in self._moving), schedules, strict=True))
+        self._net = sum(schedules, self._still)
 
     def setpoints(self, *, holding: bool = False) -> Setpoints:
         """With `holding`, one device may follow the meter. Two would fight over it."""
@@ -149,7 +157,7 @@ class Plan:
     def _posed_solver(self) -> Solver | LoneBattery:
         moving, outlook = self._moving, self.outlook
         names = [device.name for device in moving]
-        self._still = sum((kwh for name, kwh in self.energy.items() if name not in names), self.base)
+        self._still = sum((kwh for name, kwh in self.busy.items() if name not in names), self.base)
         kink, room, tier = self.threshold - self._still, self._room(), None
         if self._tier:
             tier = Tier(kink + np.maximum(self._tier.kwh - np.maximum(self.threshold, 0), 0), self._tier.fee)
@@ -157,7 +165,7 @@ class Plan:
         if len(moving) == 1 and isinstance(moving[0], Battery) and LoneBattery.suits(moving[0], outlook):
             fees = [Fee(self._fee, *ramp(outlook, kink, self.weight))] if with_fee else []
             fees += [Fee(tier.fee, tier.kwh, np.zeros_like(kink))] if tier else []
-            return LoneBattery(moving[0], outlook, fees, room)
+            return LoneBattery(moving[0], outlook, self.strides or single_steps(len(kink)), fees, room)
         shape = {"with_fee": with_fee, "bounded": room is not None, "tiered": tier is not None}
         key = (len(kink), *shape.values(), *names)
         if key not in self._solvers:

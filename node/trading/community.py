@@ -6,15 +6,15 @@ proposal. The close, or its deadline, puts the last answer into effect. With no 
 
 import math
 
-import numpy as np
-
 from node.planning.household import Beat, Household
 from node.planning.plan import Plan
+from node.planning.strides import strides
 from node.trading.margins import margins
 from node.trading.pliancy import adapted
 from node.trading.trader import Trader
 from protocol.errors import Dropped
 from protocol.messages import Call, Close, Message, Proposal, Quote
+from protocol.model import Vector, vector
 
 
 class CommunityTrader(Trader):
@@ -23,7 +23,7 @@ class CommunityTrader(Trader):
         self._round = -1
         self._closed = True
         self._plan: Plan | None = None
-        self._pliancy = np.ones(0)
+        self._pliancy: Vector | None = None  # Until the plan has been pushed, it is 1 throughout.
 
     def begin(self, beat: Beat, now: float) -> list[Message]:
         if beat > self.beat:
@@ -62,7 +62,7 @@ class CommunityTrader(Trader):
             raise Dropped("stale")
         if isinstance(message, Call):
             return self._answer(message, now)
-        self.household.price = np.array(message.price)
+        self.household.price = vector(message.price)
         self._close(now)
         return []
 
@@ -71,28 +71,31 @@ class CommunityTrader(Trader):
             raise Dropped("replayed")
         first, self._round = self._round < 0, call.round
         if first:
-            self._plan = self.household.replan(self.beat, now)
+            self._plan, self._pliancy = self.household.replan(self.beat, now), None
+            if self._plan and self._plan.weight and self.household.may_stride:
+                calendar = self.household.charter.calendar
+                self._plan.strides = strides(calendar, self._plan.prices, call.slot, len(call.price))
         plan = self._plan
         if not (first or call.everyone or (plan and plan.weight) or self.member in call.missing):
             return []
         net_kwh, weight, metered_kwh, terms = [], 0.0, 0.0, self.household.terms
         if plan:
-            if first:
-                self._pliancy = np.ones(len(call.price))
-            price = np.array(call.price)
+            price = vector(call.price)
             if isinstance(call, Quote) and terms:
                 price, fee, tier = margins(terms, call, plan)
                 plan.charge_above(plan.threshold, fee, tier)
                 metered_kwh = plan.outlook.metered_kwh * (terms.sharing.scheme == "connection")
             plan.expect(price)
             if weight := plan.weight:
-                before, share = plan.net_kwh, weight * self._pliancy
-                push = share * np.array(call.correction)
-                plan.answer(price, before - push, np.array(call.rho) / share)
+                pliancy = 1.0 if self._pliancy is None else self._pliancy
+                before, share = plan.net_kwh, weight * pliancy
+                push = share * vector(call.correction)
+                plan.answer(price, before - push, vector(call.rho) / share)
                 if not first:
-                    self._pliancy = adapted(self._pliancy, push, plan.net_kwh - before, weight)
+                    self._pliancy = adapted(pliancy, push, plan.net_kwh - before, weight)
             # A load that we do not control may pass the connection, but a proposal may not.
-            net_kwh = plan.net_kwh.clip(-plan.limit_kwh, plan.limit_kwh).round(6).tolist()
+            net, limit = plan.net_kwh, plan.limit_kwh
+            net_kwh = (net if limit == math.inf else net.clip(-limit, limit)).round(6).tolist()
         return [
             Proposal(
                 member=self.member,
@@ -101,7 +104,7 @@ class CommunityTrader(Trader):
                 round=call.round,
                 net_kwh=net_kwh,
                 weight=weight,
-                pliancy=self._pliancy.tolist() if weight else [],
+                pliancy=self._pliancy.tolist() if weight and self._pliancy is not None else [],
                 metered_kwh=round(metered_kwh, 6),
             )
         ]
