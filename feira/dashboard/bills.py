@@ -17,6 +17,7 @@ from feira.treasury.statements import summarise_bill, write_payments, write_stat
 from feira.treasury.terms import payment_terms
 from feira.web.gate import member_of
 from feira.web.page import language_of
+from feira.web.uploads import attachment
 
 
 def bills_router(ledger: Path) -> APIRouter:
@@ -69,5 +70,4 @@ def _download(bill: Bill, file: str, write: Callable[[Bill, Path], None]) -> Res
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / f"{bill.period.first}-{file}"
         write(bill, path)
-        headers = {"Content-Disposition": f'attachment; filename="{path.name}"'}
-        return Response(path.read_bytes(), media_type="text/csv", headers=headers)
+        return attachment(path.name, path.read_bytes())

@@ -1,4 +1,4 @@
-"""How a study finds a column under its several names, and how months may be written."""
+"""How a study finds a column under its several names, and how months and sums may be written."""
 
 import re
 from collections.abc import Mapping
@@ -35,6 +35,7 @@ WHEN = {
     "year": Heading("year, ano"),
 }
 
+TOTALS = {"total", "totals", "totais", "subtotal", "totalgeral", "grandtotal", "soma", "sum"}
 _MONTH_NAMES = (
     "january janeiro", "february fevereiro", "march marco", "april abril", "may maio", "june junho",
     "july julho", "august agosto", "september setembro", "october outubro", "november novembro",

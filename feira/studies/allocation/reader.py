@@ -14,13 +14,12 @@ from feira.files.tabular.tables import read_table
 from feira.files.text import fold, quoted
 from feira.studies.allocation.columns import PLANT_COLUMNS, UNIT_COLUMNS
 from feira.studies.allocation.ledger import read_consumption, some_of
-from feira.studies.columns import Heading, read_months
+from feira.studies.columns import TOTALS, Heading, read_months
 from protocol.errors import InputError
 from protocol.model import without_emoji
 
 MOST_ROWS = 250_000
 _TARIFFS = ("tariff_brl_mwh", "self_producer_tariff_brl_mwh")
-_TOTALS = {"total", "totals", "totais", "subtotal", "totalgeral", "grandtotal", "soma", "sum"}
 _YES_OR_NO = {"yes", "no", "true", "false", "sim", "nao", "verdadeiro", "falso", "s", "n", "y", "x"}
 
 Row = TypeVar("Row", Plant, Unit)
@@ -42,7 +41,7 @@ class _Sheet:
         self.found = {name: found for name, heading in headings.items() if (found := heading.find(table))}
         # The table reader leaves out a last row that adds up. Any other total would count twice.
         for row, name in enumerate(table.text(kind)):
-            if fold(name) in _TOTALS:
+            if fold(name) in TOTALS:
                 raise table.error(
                     row, f"{quoted(name)} looks like a sum", f"Remove the row, or rename the {kind}."
                 )

@@ -1,17 +1,14 @@
 """The pages of credits: upload the monthly bills, see the report, download the percentages."""
 
-import tempfile
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from fastapi import APIRouter, HTTPException, Request, Response, UploadFile
-from fastapi.responses import RedirectResponse
+from fastapi import APIRouter, Request, Response, UploadFile
 
+from feira.studies.pages import Result, Results, own_folder, save_chosen
 from feira.web.jobs import run_job
 from feira.web.language import LANGUAGES, get_language
 from feira.web.page import language_of, render_page
-from feira.web.uploads import Shelf, attachment, save, without_folder
+from feira.web.uploads import attachment, without_folder
 from protocol.errors import InputError
 
 SECONDS = 120
@@ -26,15 +23,7 @@ bakery,2026-02,590,0,100,1.15,
 """
 
 router = APIRouter(prefix="/credits")
-
-
-@dataclass(frozen=True)
-class Result:
-    views: dict[str, dict[str, Any]]  # By language.
-    files: dict[str, bytes]
-
-
-SHELF = Shelf[Result]("credits")
+RESULTS = Results(router, "credits_report.html")
 
 
 @router.get("")
@@ -44,15 +33,9 @@ def form(request: Request) -> Response:
 
 @router.post("")
 async def solve(request: Request, table: UploadFile, present: UploadFile | None = None) -> Response:
-    # The folder is ours and not the worker's, so that it goes even if the worker is stopped.
-    with tempfile.TemporaryDirectory(prefix="feira-") as name:
-        folder = Path(name)
+    with own_folder() as folder:
         try:
-            paths = {
-                role: save(folder / role, upload.filename, await upload.read())
-                for role, upload in {"table": table, "present": present}.items()
-                if upload and upload.filename
-            }
+            paths = await save_chosen(folder, table=table, present=present)
             if "table" not in paths:
                 raise InputError("the table of bills is missing", remedy="Choose a file.")
             result = await run_job(
@@ -60,25 +43,12 @@ async def solve(request: Request, table: UploadFile, present: UploadFile | None 
             )
         except InputError as error:
             return _form(request, without_folder(error))
-    return RedirectResponse(f"/credits/results/{SHELF.keep(request, result)}", 303)
+    return RESULTS.redirect_to(request, result)
 
 
 @router.get("/example.csv")
 def example() -> Response:
     return attachment("bills.csv", STARTER.encode())
-
-
-@router.get("/results/{key}")
-def show(request: Request, key: str) -> Response:
-    view = _find(request, key).views[language_of(request).code]
-    return render_page(request, "credits_report.html", address=f"/credits/results/{key}", **view)
-
-
-@router.get("/results/{key}/{name}")
-def download(request: Request, key: str, name: str) -> Response:
-    if (content := _find(request, key).files.get(name)) is None:
-        raise HTTPException(404)
-    return attachment(name, content)
 
 
 def _compute(paths: dict[str, Path], folder: Path, language: str) -> Result:
@@ -93,9 +63,3 @@ def _compute(paths: dict[str, Path], folder: Path, language: str) -> Result:
 
 def _form(request: Request, error: str = "") -> Response:
     return render_page(request, "credits.html", charts=False, error=error, status_code=400 if error else 200)
-
-
-def _find(request: Request, key: str) -> Result:
-    return SHELF.find(
-        request, key, language_of(request).text("This result is no longer kept. Upload the tables again.")
-    )

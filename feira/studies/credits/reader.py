@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from feira.files.tabular.tables import Table, read_table
 from feira.files.text import fold, quoted
-from feira.studies.columns import WHEN, Heading, read_months
+from feira.studies.columns import TOTALS, WHEN, Heading, read_months
 from feira.studies.credits.book import WHOLE, Filing, Integers, Readings
 from protocol.errors import InputError
 from protocol.model import Vector
@@ -37,7 +37,6 @@ _PRESENT = {
     "percent": Heading("percent, percentage, percentual, porcentagem, rateio", {"": 1.0, "pct": 1.0}),
     "plant": Heading("plant, usina, unidade geradora"),
 }
-_TOTALS = {"total", "totals", "totais", "subtotal", "totalgeral", "grandtotal", "soma", "sum"}
 
 
 def read_readings(path: str | Path) -> Readings:
@@ -139,7 +138,7 @@ def _names(table: Table, column: str) -> list[str]:
         if any(unicodedata.category(letter) == "Cc" for letter in name):
             cause = f"the name {quoted(name)} has a control character"
             raise table.error(names.index(name), cause, "Type it again.")
-        if fold(name) in _TOTALS:
+        if fold(name) in TOTALS:
             remedy = f"Remove the row, or rename the {column}."
             raise table.error(names.index(name), f"{quoted(name)} looks like a sum", remedy)
     return names

@@ -1,21 +1,18 @@
 """The equilibrium's pages: upload a case and its tables, see the report, download the results."""
 
 import re
-import tempfile
 import unicodedata
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, File, Form, HTTPException, Request, Response, UploadFile
-from fastapi.responses import RedirectResponse
+from fastapi import APIRouter, File, Form, Request, Response, UploadFile
 
-from feira.studies.wholesale.view import View
+from feira.studies.pages import Result, Results, own_folder
 from feira.web.jobs import run_job
 from feira.web.language import LANGUAGES
 from feira.web.page import language_of, render_page
-from feira.web.uploads import Shelf, attachment, save, without_folder
+from feira.web.uploads import save, without_folder
 from protocol.errors import InputError
 
 SECONDS = 120
@@ -43,16 +40,11 @@ scale = 100
 """
 
 router = APIRouter(prefix="/equilibrium")
-
-
-@dataclass(frozen=True)
-class Result:
-    views: dict[str, View]
-    """By language."""
-    files: dict[str, bytes]
-
-
-SHELF = Shelf[Result]("equilibria")
+RESULTS = Results(
+    router,
+    "equilibrium_report.html",
+    lambda lang: lang.text("This result is no longer kept. Solve the case again."),
+)
 
 
 @router.get("")
@@ -68,9 +60,7 @@ async def solve(
     case: UploadFile | None = None,
     tables: Annotated[list[UploadFile] | None, File()] = None,
 ) -> Response:
-    # The folder is ours and not the worker's, so that it goes even if the worker is stopped.
-    with tempfile.TemporaryDirectory(prefix="feira-") as name:
-        folder = Path(name)
+    with own_folder() as folder:
         try:
             if case and case.filename:
                 path = save(folder / "case", _base_name(case.filename), await case.read())
@@ -86,27 +76,7 @@ async def solve(
             result = await run_job(_compute, study, path, files, folder / "out", language, seconds=SECONDS)
         except InputError as error:
             return _form(request, study, text, without_folder(error))
-    key = SHELF.keep(request, result)
-    return RedirectResponse(f"/equilibrium/results/{key}", 303)
-
-
-@router.get("/results/{key}")
-def show(request: Request, key: str) -> Response:
-    result = _find(request, key)
-    return render_page(
-        request,
-        "equilibrium_report.html",
-        view=result.views[language_of(request).code],
-        address=f"/equilibrium/results/{key}",
-        downloads=list(result.files),
-    )
-
-
-@router.get("/results/{key}/{name}")
-def download(request: Request, key: str, name: str) -> Response:
-    if (content := _find(request, key).files.get(name)) is None:
-        raise HTTPException(404)
-    return attachment(name, content)
+    return RESULTS.redirect_to(request, result)
 
 
 def _compute(kind: str, case: Path, files: dict[str, Path], folder: Path, language: str) -> Result:
@@ -135,7 +105,8 @@ def _compute(kind: str, case: Path, files: dict[str, Path], folder: Path, langua
     # Several regimes or designs have no one tariff, and then none is offered.
     with suppress(InputError):
         written["tariff.toml"] = tariff_of(study).encode()
-    return Result({code: describe(study, code) for code in LANGUAGES}, written)
+    views = {code: {"view": describe(study, code), "downloads": list(written)} for code in LANGUAGES}
+    return Result(views, written)
 
 
 def _base_name(name: str) -> str:
@@ -152,10 +123,4 @@ def _form(request: Request, study: str, text: str, error: str = "") -> Response:
         text=text,
         error=error,
         seconds=SECONDS,
-    )
-
-
-def _find(request: Request, key: str) -> Result:
-    return SHELF.find(
-        request, key, language_of(request).text("This result is no longer kept. Solve the case again.")
     )
