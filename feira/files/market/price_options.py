@@ -4,9 +4,9 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
+from feira.files.meter.options import ZoneName
 from feira.files.tabular.dates import DateOrder
 from feira.files.tabular.units import POWER, is_unit, unit_in
-from feira.files.zones import find_zone
 from protocol.model import MAX_PRICE, Model, Price, Vector
 
 
@@ -17,15 +17,10 @@ def price_unit(text: str) -> str:
     return text.replace("mW", "MW")
 
 
-def _known_zone(name: str) -> str:
-    find_zone(name)
-    return name
-
-
 class PriceOptions(Model):
     """Each is a flag of `feira prices inspect`, and a key of the tariff's `price_options = {...}`."""
 
-    timezone: Annotated[str, AfterValidator(_known_zone)] | None = None
+    timezone: ZoneName | None = None
     unit: Annotated[str, AfterValidator(price_unit)] | None = None
     column: str | None = None
     sell_column: str | None = None

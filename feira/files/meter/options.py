@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, field_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator
 
 from feira.files.tabular.dates import DateOrder
 from feira.files.zones import find_zone
@@ -20,12 +20,20 @@ Direction = Literal["import", "export", "load", "pv"]
 Answer = str | dict[str, str]  # An option's value. That of `columns` is a direction for each name.
 
 
+def _known_zone(name: str) -> str:
+    find_zone(name)
+    return name
+
+
+ZoneName = Annotated[str, AfterValidator(_known_zone)]
+
+
 class MeterOptions(BaseModel):
     """Each is a flag of `feira meter inspect`, and a key of a member's `meter = {...}`."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    timezone: str | None = None
+    timezone: ZoneName | None = None
     unit: Unit | None = None
     direction: Direction | None = None
     date_order: DateOrder | None = None
@@ -35,13 +43,6 @@ class MeterOptions(BaseModel):
     columns: dict[str, Direction] | None = None
     select: str | None = None
     sheet: str | None = None
-
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, name: str | None) -> str | None:
-        if name is not None:
-            find_zone(name)
-        return name
 
     @field_validator("unit", mode="before")
     @classmethod

@@ -13,7 +13,8 @@ from feira.files.meter.time_columns import main_date_column, read_times
 from feira.files.meter.track import Times, Track
 from feira.files.meter.words import meaning, merged
 from feira.files.tabular.dates import parse_stamps
-from feira.files.tabular.numbers import MISSING, is_number
+from feira.files.tabular.numbers import is_number
+from feira.files.tabular.series import numbers_with_gaps
 from feira.files.tabular.tables import Table, UnclearDecimalMark
 from feira.files.text import counted, fold, quoted
 
@@ -86,13 +87,9 @@ def decimal_mark(inquiry: Inquiry) -> str | None:
 def read_values(table: Table, column: int, inquiry: Inquiry) -> NDArray[np.float64]:
     """NaN where a cell is blank. Any other text is an error."""
     try:
-        values = table.numbers_or_nan(column)
+        values = numbers_with_gaps(table, column)
     except UnclearDecimalMark as error:
         raise inquiry.ask(error.cause, "decimal", "point", line=error.line) from None
-    absent = np.flatnonzero(np.isnan(values))
-    for row, cell in zip(absent.tolist(), table.cells(column)[absent].tolist(), strict=True):
-        if cell and cell.lower() not in MISSING:
-            raise table.not_a_number(column, row)
     if (huge := np.abs(values) > 1e15).any():
         row = int(huge.argmax())
         raise table.error(row, f"{quoted(table.cells(column)[row])} is too large", "Mend this line.")

@@ -18,9 +18,10 @@ class Series(NamedTuple):
 
 
 def numbers_with_gaps(table: Table, column: str | int) -> NDArray[np.float64]:
-    values, cells = table.numbers_or_nan(column), table.cells(column)
-    for row in np.flatnonzero(np.isnan(values)).tolist():
-        if cells[row].lower() not in MISSING:
+    values = table.numbers_or_nan(column)
+    absent = np.flatnonzero(np.isnan(values))
+    for row, cell in zip(absent.tolist(), table.cells(column)[absent].tolist(), strict=True):
+        if cell.lower() not in MISSING:
             raise table.not_a_number(column, row)
     return values
 
