@@ -64,11 +64,9 @@ def command(
 
     Without a node: feira enroll home-02 --dir street --no-node --since 2026-03-01
     """
-    from pydantic import TypeAdapter, ValidationError
-
     from feira.pilot import enrolment
     from feira.pilot.files.operator import CommunityFolder
-    from protocol.model import MAX_KW, Name
+    from protocol.model import MAX_KW
 
     inviting = replace_key or out is not None
     changing = connection_kw is not None or name is not None or bool(meters)
@@ -83,22 +81,13 @@ def command(
         return _links(folder, member, as_json)
     if listing:
         return _list(folder, as_json)
-    try:
-        member = TypeAdapter[str](Name).validate_python(member)
-    except ValidationError:
-        remedy = "Give an id of up to 100 printable characters, like home-01; or --list."
-        raise InputError("name a member", remedy=remedy) from None
-    try:
-        name = TypeAdapter[str | None](Name | None).validate_python(name and name.strip())
-    except ValidationError:
-        raise InputError("--name must be up to 100 printable characters") from None
+    remedy = "Give an id of up to 100 printable characters, like home-01; or --list."
+    member = _name(member, "name a member", remedy)
+    if name is not None:
+        name = _name(name.strip(), "--name must be up to 100 printable characters")
     if meters:
-        try:
-            meters = TypeAdapter(list[Name]).validate_python(
-                [m.strip() for m in meters if m.lower() != "none"]
-            )
-        except ValidationError:
-            raise InputError("--meter must be up to 100 printable characters") from None
+        cause = "--meter must be up to 100 printable characters"
+        meters = [_name(meter.strip(), cause) for meter in meters if meter.lower() != "none"]
     else:
         meters = None
     if connection_kw is not None and not 0 < connection_kw <= MAX_KW:
@@ -118,7 +107,8 @@ def command(
         if not (no_node or member in roster.members):
             raise InputError("--since is for a member without a node", remedy="Add --no-node.")
         enrolment.enrol_without_node(folder, member, _day(since), connection_kw=connection_kw)
-        return _enrolled(folder, member, name, meters, as_json)
+        enrolment.amend(folder, member, name=name, meters=meters)
+        return _enrolled(folder, member, as_json)
     if (
         changing
         and not inviting
@@ -130,8 +120,7 @@ def command(
         invitation = enrolment.invite(
             folder, member, connection_kw=connection_kw, days=days, replace_key=replace_key, name=name
         )
-        if meters is not None:
-            enrolment.set_meters(folder, member, meters)
+        enrolment.amend(folder, member, meters=meters)
         return invitation
 
     if out is None:
@@ -146,6 +135,17 @@ def command(
     return _show(invitation, out, as_json)
 
 
+def _name(text: str | None, cause: str, remedy: str | None = None) -> str:
+    from pydantic import TypeAdapter, ValidationError
+
+    from protocol.model import Name
+
+    try:
+        return TypeAdapter[str](Name).validate_python(text)
+    except ValidationError:
+        raise InputError(cause, remedy=remedy) from None
+
+
 def _day(text: str | None, other: str = "") -> date | None:
     try:
         return None if text is None else date.fromisoformat(text)
@@ -153,18 +153,9 @@ def _day(text: str | None, other: str = "") -> date | None:
         raise InputError(f"{text!r:.42} is not a day", remedy=f"Write it like 2026-03-14{other}.") from None
 
 
-def _enrolled(
-    folder: "CommunityFolder", member: str, name: str | None, meters: list[str] | None, as_json: bool
-) -> None:
-    from feira.pilot import enrolment
-    from protocol.calendar import Calendar
-
-    if name:
-        enrolment.set_name(folder, member, name)
-    if meters is not None:
-        enrolment.set_meters(folder, member, meters)
-    seat, file = folder.read_roster().seats[member], folder.read_settings()
-    day = Calendar(file.timezone, file.slot_minutes).local(seat.since or 0).date().isoformat()
+def _enrolled(folder: "CommunityFolder", member: str, as_json: bool) -> None:
+    seat = folder.read_roster().seats[member]
+    day = folder.read_settings().calendar.local(seat.since or 0).date().isoformat()
     if as_json:
         return print_json({"member": member, "first_day": day, "name": seat.name, "meters": seat.meters})
     return print(f"{member} is a member from {day}. feira ledger import takes its readings.")
@@ -180,15 +171,13 @@ def _change(
 ) -> None:
     from feira.pilot import enrolment
 
+    enrolment.amend(folder, member, connection_kw=connection_kw, name=name, meters=meters)
     said = []
     if connection_kw:
-        enrolment.set_connection(folder, member, connection_kw)
         said.append(f"The connection of {member} is now {connection_kw:g} kW.")
     if name:
-        enrolment.set_name(folder, member, name)
         said.append(f"Statements now call {member} {name}.")
     if meters is not None:
-        enrolment.set_meters(folder, member, meters)
         said.append(f"The utility's files know {member} as {' or '.join(meters) or 'its id'}.")
     seat = folder.read_roster().seats[member]
     if as_json:
@@ -229,10 +218,8 @@ def _show(invitation: "Invitation", out: Path | None, as_json: bool) -> None:
 def _list(folder: "CommunityFolder", as_json: bool) -> None:
     from feira.pilot.enrolment import state_of
     from feira.pilot.files.roster import market_clock
-    from protocol.calendar import Calendar
 
-    roster, file = folder.read_roster(), folder.read_settings()
-    local = Calendar(file.timezone, file.slot_minutes).local
+    roster, local = folder.read_roster(), folder.read_settings().calendar.local
     rows = [
         {
             "member": member,

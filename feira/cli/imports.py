@@ -105,7 +105,6 @@ def import_split(
     from feira.pilot.files.ledger import open_to_append
     from feira.pilot.files.operator import CommunityFolder
     from feira.treasury import splits
-    from feira.treasury.audit import printable
     from protocol.amounts import MICRO
     from protocol.calendar import Calendar
 
@@ -130,7 +129,13 @@ def import_split(
         return print_json({"dry_run": dry_run, **counts, **money, "warnings": warnings})
     print(f"The table shares {kwh:,.3f} kWh.")
     print(f"Slots: {outcome.repriced:,} settled again, {outcome.unchanged:,} had this split already.")
+    print_changes(amounts, opening.currency)
+    return print(DRY_RUN) if dry_run else None
+
+
+def print_changes(amounts: dict[str, float], currency: str) -> None:
+    from feira.treasury.audit import printable
+
     if amounts:
         rows = ([printable(member), f"{amount:+,.2f}"] for member, amount in amounts.items())
-        print_table(["Member", f"Change in what it pays, {opening.currency}"], rows)
-    return print(DRY_RUN) if dry_run else None
+        print_table(["Member", f"Change in what it pays, {currency}"], rows)

@@ -9,7 +9,7 @@ import typer
 
 from feira.cli import imports, meter, postings, shares
 from feira.cli.postings import DryRunFlag, KeyFileOption, LedgerArgument, day_option
-from feira.cli.terminal import JsonFlag, print_json, print_table, progress, warn
+from feira.cli.terminal import JsonFlag, print_json, progress, warn
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -192,7 +192,7 @@ def correct(
         "Change for {member}: import {import_kwh:+,.3f} kWh, export {export_kwh:+,.3f} kWh, "
         "to pay {amount:+,.2f} {currency}."
     )
-    print(lines.format(**summary) + ("\nThis was a dry run: the ledger is as it was." if dry_run else ""))
+    print(lines.format(**summary) + (f"\n{imports.DRY_RUN}" if dry_run else ""))
 
 
 @command.command()
@@ -245,12 +245,8 @@ def reprice(
         print(printable(f"  In {slots:,}: {name} {old} becomes {new}"))
     if len(outcome.changes) > MOST_CHANGES:
         print(f"  And {len(outcome.changes) - MOST_CHANGES:,} more changes.")
-    if amounts:
-        rows = ([printable(member), f"{amount:+,.2f}"] for member, amount in amounts.items())
-        print_table(["Member", f"Change in what it pays, {currency}"], rows)
-    if dry_run:
-        print("This was a dry run: the ledger is as it was.")
-    return None
+    imports.print_changes(amounts, currency)
+    return print(imports.DRY_RUN) if dry_run else None
 
 
 command.command("import")(imports.import_folder)

@@ -18,7 +18,7 @@ from feira.files.toml import toml_error
 from feira.pilot.files.operator import CommunityFolder, OperatorFile
 from feira.pilot.files.roster import Roster
 from feira.pilot.files.stored import read_stored, write_stored
-from protocol.calendar import DAY, Calendar
+from protocol.calendar import DAY
 from protocol.charter import Charter, Member, Rules
 from protocol.errors import InputError
 from protocol.messages import OwnTerms
@@ -73,9 +73,8 @@ class SettingsReader:
                     cause = f"the ledger was opened with {key} = {fixed!r}, which cannot change"
                     raise toml_error(folder.settings, (key,), cause, "Put it back, or found a new community.")
         said: list[str] = []
-        calendar = Calendar(file.timezone, file.slot_minutes)
         rules = {
-            0 if day == date.min else calendar.midnight(day): file.rules_with(
+            0 if day == date.min else file.calendar.midnight(day): file.rules_with(
                 folder.settings, *each, said.append
             )
             for day, each in by_day.items()

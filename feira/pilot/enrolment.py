@@ -14,7 +14,7 @@ from feira.pilot.files.operator import CommunityFolder
 from feira.pilot.files.roster import Pass, Roster, Seat, market_clock
 from feira.pilot.files.stored import write_stored
 from feira.pilot.service import locked
-from protocol.calendar import DAY, Calendar
+from protocol.calendar import DAY
 from protocol.errors import Dropped, InputError
 from protocol.model import Model, Name, without_controls
 from protocol.signing import Signature, Signer, statement, verifies
@@ -108,7 +108,7 @@ def enrol_without_node(
     _check_id(member)
     file, now = folder.read_settings(), market_clock(folder.read_roster().rehearsal).now()
     check_takes_nodeless(folder, file)
-    calendar = Calendar(file.timezone, file.slot_minutes)
+    calendar = file.calendar
     today = calendar.local(int(now)).date()
     if day and not 2000 <= day.year <= today.year + 1:
         raise InputError(f"the first day cannot be {day}", remedy="Check the year.")
@@ -198,24 +198,27 @@ def check_meters(roster: Roster, member: str, meters: Sequence[str]) -> None:
                 raise InputError(f"{meter} already stands for {other}", remedy=remedy)
 
 
-def set_meters(folder: CommunityFolder, member: str, meters: Sequence[str]) -> None:
-    _update(folder, member, lambda seat: _known(seat, member).model_copy(update={"meters": tuple(meters)}))
-
-
-def set_connection(folder: CommunityFolder, member: str, connection_kw: float) -> None:
-    _update(
-        folder, member, lambda seat: _known(seat, member).model_copy(update={"connection_kw": connection_kw})
-    )
-
-
-def set_name(folder: CommunityFolder, member: str, name: str) -> None:
-    _update(folder, member, lambda seat: _known(seat, member).model_copy(update={"name": name}))
+def amend(
+    folder: CommunityFolder,
+    member: str,
+    *,
+    connection_kw: float | None = None,
+    name: str | None = None,
+    meters: Sequence[str] | None = None,
+) -> None:
+    """What is None stays as it is."""
+    given = {
+        "connection_kw": connection_kw,
+        "name": name,
+        "meters": None if meters is None else tuple(meters),
+    }
+    if changes := {key: value for key, value in given.items() if value is not None}:
+        _update(folder, member, lambda seat: _known(seat, member).model_copy(update=changes))
 
 
 def set_last_day(folder: CommunityFolder, member: str, day: date | None) -> None:
     """It may be past, or to come. None takes it back."""
-    file = folder.read_settings()
-    calendar = Calendar(file.timezone, file.slot_minutes)
+    calendar = folder.read_settings().calendar
     if day and not 2000 <= day.year <= 2200:
         raise InputError(f"the last day cannot be {day}", remedy="Check the year.")
     until = calendar.midnight(day + timedelta(1)) if day else None

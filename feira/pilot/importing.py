@@ -58,7 +58,7 @@ def import_folder(
         raise InputError("this is not the community's ledger", file=ledger, remedy=f"Name {folder.ledger}.")
     roster, settings = folder.read_roster(), SettingsReader(folder).read()
     signer, now = own_key(folder, roster, key_file), market_clock(roster.rehearsal).now()
-    calendar = Calendar(settings.file.timezone, settings.file.slot_minutes)
+    calendar = settings.file.calendar
     check_members(folder, settings, roster)
     for text in settings.warnings:
         warn(text)

@@ -40,14 +40,9 @@ def run_service(work: Work) -> None:
 
     async def main() -> None:
         task = asyncio.create_task(work)
-
-        def stop() -> None:
-            if not task.cancelling():
-                task.cancel()
-
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
-                asyncio.get_running_loop().add_signal_handler(number, stop)
+                asyncio.get_running_loop().add_signal_handler(number, _cancel_once, task)
         with suppress(asyncio.CancelledError):
             await task
 
@@ -57,15 +52,15 @@ def run_service(work: Work) -> None:
 async def until_stopped(work: Coroutine[Any, Any, Value]) -> Value:
     """For a command that steers: SIGTERM, or a terminal that closes, lets it hand back as Ctrl-C does."""
     task = asyncio.ensure_future(work)
-
-    def stop() -> None:
-        if not task.cancelling():
-            task.cancel()
-
     with suppress(ValueError, RuntimeError):  # Only the main thread takes signals.
         for number in (signal.SIGTERM, signal.SIGHUP):
-            asyncio.get_running_loop().add_signal_handler(number, stop)
+            asyncio.get_running_loop().add_signal_handler(number, _cancel_once, task)
     return await task
+
+
+def _cancel_once(task: asyncio.Task[Any]) -> None:
+    if not task.cancelling():
+        task.cancel()
 
 
 async def until_one_ends(*works: Work) -> None:

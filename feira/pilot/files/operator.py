@@ -25,6 +25,7 @@ from feira.pilot.files.stored import read_stored
 from feira.treasury.terms import BillingTable
 from node.devices import KINDS
 from node.hardware.wiring.settings import checked_url
+from protocol.calendar import Calendar
 from protocol.charter import Pace, TradeLink
 from protocol.errors import InputError
 from protocol.links import default_links
@@ -183,6 +184,10 @@ class OperatorFile(RulesFile):
         if self.sharing.scheme == "connection" and self.sharing.main_meter is None:
             raise ValueError('scheme = "connection" needs the id of its meter, as in main_meter = "main"')
         return self
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(self.timezone, self.slot_minutes)
 
     def tables_by_day(self, path: Path) -> dict[date, Tables]:
         """All that makes the tariff, from each day on which some of it changes. The first is `date.min`."""
