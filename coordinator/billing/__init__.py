@@ -4,7 +4,7 @@ with Books(path) as books:
     bill = make_bill(books, periods(books)[-1])
 """
 
-from coordinator.billing.accounts import Payment, who_pays_whom
+from coordinator.billing.accounts import Payment
 from coordinator.billing.bill import Bill, Statement, make_bill
 from coordinator.billing.charges import Charges
 from coordinator.billing.timeline import (
@@ -19,5 +19,5 @@ from coordinator.ledger.records import COMMUNITY
 
 __all__ = [
     "COMMUNITY", "Bill", "BillingPeriod", "Charges", "Payment", "PaymentTerms", "Statement", "choose_period",
-    "close_period", "confirm_netting", "make_bill", "periods", "who_pays_whom",
+    "close_period", "confirm_netting", "make_bill", "periods",
 ]  # fmt: skip

@@ -54,8 +54,7 @@ def adjust(
             raise InputError("the community cannot charge itself", remedy="Give a member a negative amount.")
         payee = None if payee == COMMUNITY else payee
         meters = _main_meters(ledger, start, end)
-        if named := sorted(meters & {*members, payee or ""}):
-            raise InputError(f"{named[0]} is the main meter, which has no account", remedy="Name a member.")
+        _refuse_meters(meters, [*members, payee])
         members = sorted(set(members)) or [
             member
             for member, tenures in sorted(ledger.tenures().items())
@@ -107,8 +106,7 @@ def record_payments(
         _check_known(ledger, [payer, payee, *but])
         if day < period.first:
             raise InputError(f"{day} is before the bill's period, {period}", remedy="Check the date.")
-        if named := sorted(_main_meters(ledger, *timeline.slots(period)) & {payer, payee}):
-            raise InputError(f"{named[0]} is the main meter, which has no account", remedy="Name a member.")
+        _refuse_meters(_main_meters(ledger, *timeline.slots(period)), [payer, payee])
         closing, earlier = payable[period], ledger.bodies(Remittance)
         bill = make_bill(ledger, period)
         carried = latest != period and _carries(payable[latest], closing, earlier)
@@ -162,6 +160,11 @@ def _main_meters(ledger: Ledger, start: int, end: int) -> set[str]:
         r.sharing.main_meter for r, until in zip(rules, ends, strict=False) if r.since < end and until > start
     )
     return {meter for meter in (*(one.meter for one in terms if one), *dated) if meter}
+
+
+def _refuse_meters(meters: set[str], parties: Sequence[str | None]) -> None:
+    if named := sorted(meters.intersection(parties)):
+        raise InputError(f"{named[0]} is the main meter, which has no account", remedy="Name a member.")
 
 
 def _carries(closing: int, earlier: int, payments: Mapping[int, Remittance]) -> bool:
