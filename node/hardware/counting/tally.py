@@ -26,6 +26,7 @@ POWER_WINDOW_SECONDS = 60.0  # Power is worked out from the registers over at le
 BRIDGE_SECONDS = 900.0  # Without registers, a gap of up to a slot and this much is estimated.
 MEASURED_SECONDS = 900.0  # Registers read this far apart still say in which slot the energy flowed.
 LONGEST_GAP_SECONDS = 400 * 86_400.0  # Anything longer is a clock being set, not an outage.
+SET_THE_CLOCK = "Switch on time synchronisation: timedatectl set-ntp true."
 
 _STORED = TypeAdapter(Counted)
 
@@ -95,12 +96,7 @@ class Tally:
         if behind > 0:
             # Those slots may have been handed over. Registers keep the energy until the clock catches up.
             if self.clock_is_behind:
-                self._warn(
-                    DeviceError(
-                        f"the clock is {behind:.0f} s behind the last reading",
-                        "Switch on time synchronisation: timedatectl set-ntp true.",
-                    )
-                )
+                self._warn(DeviceError(f"the clock is {behind:.0f} s behind the last reading", SET_THE_CLOCK))
         elif sample.registers_kwh:
             self._consider(Seen(sample, self._witness.total(sample.at), power))
         elif power is not None and not self._has_registers:
@@ -350,12 +346,8 @@ class Tally:
         first, self._counted_total = self._counted_total, seen.total
         assert since is not None
         if until - since > LONGEST_GAP_SECONDS:
-            self._warn(
-                DeviceError(
-                    f"the clock jumped by {(until - since) / 86_400:.0f} days; counting starts afresh",
-                    "Switch on time synchronisation: timedatectl set-ntp true.",
-                )
-            )
+            cause = f"the clock jumped by {(until - since) / 86_400:.0f} days; counting starts afresh"
+            self._warn(DeviceError(cause, SET_THE_CLOCK))
             return []
         spans = dict(overlaps(self._calendar, since, until))
         if not spans and not any(energies):

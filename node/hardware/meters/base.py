@@ -11,6 +11,8 @@ from node.hardware.wiring.context import Context
 from node.hardware.wiring.faults import DeviceError
 from node.hardware.wiring.settings import Table
 
+EXPORTING_KW = 0.05  # A meter that shows this much going out must count exports.
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -49,6 +51,10 @@ class Meter(Table):
     def nets_phases(self) -> bool:
         """Whether imports on one phase must still be set against exports on another."""
         return bool(self.net_phases)
+
+    def check_polled(self, every_seconds: float) -> None:
+        if 2 * every_seconds > self.stale_seconds:
+            raise ValueError("`stale_seconds` must be at least twice `every_seconds`")
 
     def too_much(self, power_kw: float) -> DeviceError | None:
         if abs(power_kw) <= self.max_kw:

@@ -5,13 +5,11 @@ from typing import ClassVar, Self
 
 from pydantic import model_validator
 
-from node.hardware.meters.base import Meter, check_quantities
+from node.hardware.meters.base import EXPORTING_KW, Meter, check_quantities
 from node.hardware.meters.presets import Preset
 from node.hardware.wiring.context import Context
 from node.hardware.wiring.faults import DeviceError
 from node.hardware.wiring.signals import Board, Signals, Term, terms_of
-
-EXPORTING_KW = 0.05
 
 
 class PathMeter(Meter):

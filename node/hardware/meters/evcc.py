@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import StrictBool
 
-from node.hardware.meters.base import Meter, Sample
+from node.hardware.meters.base import EXPORTING_KW, Meter, Sample
 from node.hardware.wiring.context import Context
 from node.hardware.wiring.evcc import Evcc, Site, connect
 from node.hardware.wiring.faults import DeviceError
@@ -14,7 +14,6 @@ from node.hardware.wiring.http import Endpoint
 from node.hardware.wiring.polling import RESTING_KW, STEADY_SECONDS, Stillness, poll
 
 EVERY_SECONDS = 5.0
-EXPORTING_KW = 0.05
 
 
 class EvccMeter(Meter, Endpoint):

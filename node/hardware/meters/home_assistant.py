@@ -26,8 +26,7 @@ class HomeAssistantMeter(Meter):
         check_entities("power", self.power, "power")
         for name, entities in self._registers().items():
             check_entities(f"{name}_energy", entities, "energy")
-        if 2 * self.every_seconds > self.stale_seconds:
-            raise ValueError("`stale_seconds` must be at least twice `every_seconds`")
+        self.check_polled(self.every_seconds)
         return self
 
     @property

@@ -31,8 +31,7 @@ class HttpMeter(PathMeter, Endpoint):
             each.topic for each in (*self.power, *self.import_energy, *self.export_energy, *self.net_energy)
         ):
             raise ValueError("`topic` does not apply here: every figure is read from the one `url`")
-        if 2 * self.every_seconds > self.stale_seconds:
-            raise ValueError("`stale_seconds` must be at least twice `every_seconds`")
+        self.check_polled(self.every_seconds)
         return self
 
     @property

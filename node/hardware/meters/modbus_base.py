@@ -19,8 +19,7 @@ class PolledMeter(Address, Meter):
 
     @model_validator(mode="after")
     def _often_enough(self) -> Self:
-        if 2 * self.every_seconds > self.stale_seconds:
-            raise ValueError("`stale_seconds` must be at least twice `every_seconds`")
+        self.check_polled(self.every_seconds)
         return self
 
     async def samples(self, context: Context) -> AsyncGenerator[Sample, None]:
