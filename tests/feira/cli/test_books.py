@@ -1,5 +1,4 @@
 import csv
-import json
 
 import pytest
 
@@ -7,6 +6,7 @@ from coordinator.billing import choose_period, make_bill
 from feira.treasury.outputs import write_bill
 from node.store import Store
 from tests.coordinator.ledger.street import Street, march
+from tests.feira.pilot.downloads import feira
 
 
 @pytest.fixture
@@ -35,16 +35,10 @@ def test_verify_prints_the_key_checks_receipts_and_names_a_faulty_slot(street, r
     assert not street.ledger.closings()
 
 
-def test_from_confirmation_to_a_correction_on_the_next_bill(street, run_feira, tmp_path):
-    def feira(*arguments):
-        result = run_feira(*arguments, "--json", cwd=tmp_path)
-        assert result.returncode == 0, result.stderr
-        return json.loads(result.stdout)
-
-    feira("ledger", "confirm-netting", "ledger.db", "--since", "2025-03-01")
-    first = feira(
-        "bill", "ledger.db", "--end", "2025-03-01", "--close", "--out", "first", "--language", "pt-BR"
-    )
+def test_from_confirmation_to_a_correction_on_the_next_bill(street, run_feira, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    feira("ledger confirm-netting ledger.db --since 2025-03-01")
+    first = feira("bill ledger.db --end 2025-03-01 --close --out first --language pt-BR")
     assert (first["closed"], first["payable"]) == (True, True)
     assert first["payments"] == [{"payer": "bia", "payee": "ana", "amount": 13.2}]
     page = (tmp_path / "first" / "members" / "statement-bia.html").read_text()
@@ -54,11 +48,9 @@ def test_from_confirmation_to_a_correction_on_the_next_bill(street, run_feira, t
     utility.write_text("start,import\n" + "".join(f"2025-03-01 {hour:02}:00,3\n" for hour in range(24)))
     doubtful = run_feira("ledger", "correct", street.path, utility, "--member", "bia")
     assert doubtful.returncode == 2 and "assumption about the file's unit" in doubtful.stderr
-    assert (
-        feira("ledger", "correct", "ledger.db", utility, "--member", "bia", "--unit", "kWh")["amount"] == 24
-    )
-    assert feira("ledger", "backup", "ledger.db", "copy.db")["ok"]
-    second = feira("bill", "copy.db")
+    assert feira("ledger correct ledger.db utility.csv --member bia --unit kWh")["amount"] == 24
+    assert feira("ledger backup ledger.db copy.db")["ok"]
+    second = feira("bill copy.db")
     assert (second["start"], second["closed"]) == ("2025-03-02", False)
     assert (second["statements"][1]["corrections"], second["statements"][1]["total"]) == (24, 63.6)
 
