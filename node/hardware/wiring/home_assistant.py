@@ -1,6 +1,5 @@
 """Home Assistant's REST API: read an entity, tell whether it is frozen, run a script."""
 
-import ssl
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from pydantic import BeforeValidator, field_validator
 from node.hardware.wiring.faults import DeviceError
 from node.hardware.wiring.plug import is_plugged
 from node.hardware.wiring.settings import HomeAssistantSettings, Table
+from node.hardware.wiring.tls import trust_for
 from node.hardware.wiring.units import UNITS, Dimension, number, scale, zero
 
 if TYPE_CHECKING:
@@ -249,18 +249,7 @@ async def connect(settings: HomeAssistantSettings | None) -> AsyncIterator[HomeA
     import httpx
 
     assert settings is not None, "the settings are refused without [home_assistant]"
-    try:
-        # Loading the system's authorities costs memory, which plain HTTP can do without.
-        secure = settings.url.lower().startswith("https:")
-        tls = (
-            ssl.create_default_context(cafile=settings.ca_file)
-            if secure
-            else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        )
-    except OSError as error:
-        raise DeviceError(
-            f"cannot read {settings.ca_file} ({error.strerror})", "Check `ca_file` in [home_assistant]."
-        ) from None
+    tls = trust_for(settings.url, settings.ca_file, "Check `ca_file` in [home_assistant].")
     headers = {"Authorization": f"Bearer {settings.token.get_secret_value()}"}
     # A proxy from the environment is never the way into one's own house, and would see the token.
     async with httpx.AsyncClient(headers=headers, verify=tls, trust_env=False) as client:

@@ -12,7 +12,7 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 
 from node.hardware.wiring.faults import DeviceError
 from node.hardware.wiring.settings import Table, checked_url
-from node.hardware.wiring.tls import tls_remedy
+from node.hardware.wiring.tls import tls_remedy, trust_for
 
 if TYPE_CHECKING:
     import httpx
@@ -148,15 +148,7 @@ def _unreachable(origin: str, error: Exception) -> DeviceError:
 async def connect(endpoint: Endpoint, most_bytes: int) -> AsyncIterator[Client]:
     import httpx
 
-    try:
-        # Loading the system's authorities costs memory, which plain HTTP can do without.
-        tls = (
-            ssl.create_default_context(cafile=endpoint.ca_file)
-            if endpoint.origin.startswith("https:")
-            else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        )
-    except OSError as error:
-        raise DeviceError(f"cannot read {endpoint.ca_file} ({error.strerror})", "Check `ca_file`.") from None
+    tls = trust_for(endpoint.origin, endpoint.ca_file, "Check `ca_file`.")
     # Small devices have a handful of sockets, so none is held. A transport takes no proxy unless given one.
     limits = httpx.Limits(max_keepalive_connections=0)
     async with httpx.AsyncHTTPTransport(verify=tls, limits=limits, trust_env=False) as transport:

@@ -1,4 +1,8 @@
-"""What to do about a certificate that is refused, by OpenSSL's reason."""
+"""Whom an HTTP client trusts, and what to do about a certificate that is refused, by OpenSSL's reason."""
+
+import ssl
+
+from node.hardware.wiring.faults import DeviceError
 
 _STRICT = "Python 3.13 and later demand"
 _REMEDIES = {
@@ -15,6 +19,16 @@ _REMEDIES = {
     ("mismatch",): "Write the host in `url` as the server's certificate has it, or issue one for this name.",
     ("expired", "not yet valid"): "Check this computer's clock. If it is right, renew the certificate.",
 }
+
+
+def trust_for(url: str, ca_file: str | None, remedy: str) -> ssl.SSLContext:
+    """Loading the system's authorities costs memory, which plain HTTP can do without."""
+    if not url.lower().startswith("https:"):
+        return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        raise DeviceError(f"cannot read {ca_file} ({error.strerror})", remedy) from None
 
 
 def tls_remedy(reason: str) -> str | None:
