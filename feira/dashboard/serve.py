@@ -4,8 +4,8 @@
         print(site.operator_url, site.member_url("home-01"))
         await run_the_market()
 
-Without a running server, a link is `base_url(host, port) + member_path(secret, member_id, public_key)`, or
-the same with `operator_path(secret)`. The secret is 16 or more random bytes; a new one ends every link.
+`feira.web.access` makes the same links without a running server. The secret is 16 or more random bytes; a
+new one ends every link.
 
 The dashboard has a process of its own: a thread would share the interpreter's lock with the market, so that
 a slow page could delay a slot. The market's loop only takes a snapshot once a second.
@@ -26,18 +26,8 @@ from pathlib import Path
 
 from coordinator.market import Status
 from feira.dashboard.feed import Packer, Settings
-from feira.web.access import base_url, member_path, member_token, operator_path, operator_token
+from feira.web.access import base_url, member_path, operator_path
 from protocol.errors import InputError
-
-__all__ = [
-    "Dashboard",
-    "base_url",
-    "member_path",
-    "member_token",
-    "operator_path",
-    "operator_token",
-    "serve_dashboard",
-]
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,8 @@ import httpx
 import pytest
 
 from feira.dashboard import serve
-from feira.dashboard.serve import member_path, serve_dashboard
+from feira.dashboard.serve import serve_dashboard
+from feira.web.access import member_path
 from protocol.errors import InputError
 from tests.feira.dashboard.street import SECRET, Street
 
