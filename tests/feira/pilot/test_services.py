@@ -116,7 +116,8 @@ async def test_a_node_counts_its_first_slot_through_a_restart_and_shows_its_savi
         ana, _ = [await street.run_node(home, clock) for home in homes]
         async with asyncio.timeout(90):
             while not (saved := ana.store.savings()):
-                clock.time += 10
+                # The first slot is an estimate, so savings come with the second. Its middle passes quickly.
+                clock.time += 90 if START + 1000 < clock.time < START + 1700 else 10
                 await asyncio.sleep(0.2)
         assert street.coordinator.ledger.state(START).filed["ana"].reading.import_wh == 500
         assert saved == sum(receipt.utility_only - receipt.amount for receipt in ana.store.receipts())
