@@ -148,11 +148,8 @@ def auction_and_negotiate(month):
 def share_a_connection(month):
     run("enroll main --dir community --no-node --since 2025-03-05")
     sharing = 'sharing = { scheme = "connection", main_meter = "main", peak_charge = 4 }\n'
-    rule(
-        month,
-        5,
-        BASICS + TARIFF + sharing + 'billing = { treasurer = "Treasurer", instructions = "In cash." }',
-    )
+    billing = 'billing = { treasurer = "Treasurer", instructions = "In cash." }\n'
+    rule(month, 5, BASICS + TARIFF + sharing + billing)
     for _ in range(2):
         negotiate(month)
         file_hour(month)
@@ -160,6 +157,11 @@ def share_a_connection(month):
     download("second/PT0031.csv", 5, range(10, 12), import_kwh=1.7, export_kwh=0)
     run(f"ledger import {LEDGER} second --accept-assumptions")
     run("enroll main --dir community --last-day 2025-03-05")
+    # A record leaves out what is as by default, so one slot has a key and nothing more.
+    key = 'sharing = { scheme = "key" }\nmember = [{ id = "flat", share = 0.33 }]\n'
+    month.folder.settings.write_text(BASICS + TARIFF + key + billing)
+    month.restart()
+    file_hour(month)
 
 
 async def live(month, service, hours, *, heard=True):
