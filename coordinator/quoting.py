@@ -7,6 +7,7 @@ holds for everyone alike, is kept apart from it.
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from coordinator.settlement.price import PARTS
 from coordinator.sharing import NEAR_LIMIT_PRICE, Sharing
 from protocol.charter import Charter
 from protocol.model import Vector
-from protocol.planning import PlanningPrices, planning_prices
+from protocol.planning import planning_prices
 
 HALVINGS = 24
 PEAKS_A_MONTH = 30  # A slot that comes near the month's peak is taken to be one of this many.
@@ -33,7 +34,7 @@ class Quoting(Sharing):
         common, every = self._tariffs[""], self._tariffs.values()
         high, low = np.max([p.buy for p in every], axis=0), np.min([p.sell for p in every], axis=0)
         scale = max(p.scale for p in every)
-        super().__init__(charter, slot, earlier, beats_left, PlanningPrices(high, low, common.fee, scale))
+        super().__init__(charter, slot, earlier, beats_left, replace(common, buy=high, sell=low, scale=scale))
         self._nets: Mapping[str, Vector] = {}
         self._first_peak_kwh: float | None = earlier._first_peak_kwh if isinstance(earlier, Quoting) else None
 

@@ -22,7 +22,7 @@ RHO = 0.5  # In units of the tariff's scale.
 RHO_RANGE = 1e-2, 1e3
 RHO_STEP = 1.4
 IMBALANCE = 10.0
-# A negotiation that goes on from the last leaves later slots this much rougher. The next will go on with them.
+# A negotiation that goes on from the last leaves later slots this much rougher. The next goes on with them.
 LATER_LEEWAY = 3.0
 
 # What a kWh past a grid limit is taken to cost, in units of the tariff. It is dearer than any device, so

@@ -133,7 +133,11 @@ class SlotState:
         for member, held in self.registers.items():
             if self.terms and member == self.terms.main_meter and "import" not in held:
                 continue  # Its imports say what was shared, so without them it is silent.
-            if member not in self.absent and any(each.quality != "implausible" for each in held.values()):
+            both = held.get("import")
+            if both and both is held.get("export") and both.quality in POOLED and member not in self.absent:
+                wh = both.reading.import_wh, both.reading.export_wh
+                found.append(Metering(member, *wh, *wh, self._is_late(member)))
+            elif member not in self.absent and any(each.quality != "implausible" for each in held.values()):
                 (taken, given), pooled = _counted(held, (*POOLED, "estimated")), _counted(held, POOLED)
                 found.append(Metering(member, taken, given, pooled[0], pooled[1], self._is_late(member)))
         return found
@@ -146,12 +150,18 @@ class SlotState:
         trades = [trade for trade in self.trades.values() if not set(trade.pair) & set(self.absent)]
         return settle(terms, self.meterings(), trades)
 
-    def adopt(self, terms: Terms) -> None:
-        """Terms without a price get the one that the slot's evidence gives, for good."""
+    def adopt(self, terms: Terms) -> Settlement | None:
+        """Terms without a price get the one that the slot's evidence gives, for good.
+
+        If finding it has settled the slot as it now stands, that settlement is returned.
+        """
         self.terms = terms
         self.welcome()
-        if self.terms.price is None:
-            self.terms = terms.model_copy(update={"price": self.settlement(terms).price})
+        if self.terms.price is not None:
+            return None
+        found = self.settlement(terms)
+        self.terms = terms.model_copy(update={"price": found.price})
+        return found if terms.agreed_within is None else None
 
     def welcome(self) -> None:
         """Readings of members without a node, who cannot time them, replace their forecasts in the price.
@@ -206,9 +216,9 @@ class SlotState:
         self.priced.clear()
         return True
 
-    def resettle(self) -> tuple[Settlement, list[Row]]:
+    def resettle(self, found: Settlement | None = None) -> tuple[Settlement, list[Row]]:
         """Returns the settlement, and the entries that lead to it from the last one."""
-        settlement = self.settlement()
+        settlement = found or self.settlement()
         rows: list[Row] = []
         entries = dict.fromkeys(self.entries, Entry()) | settlement.entries
         for member, entry in sorted(entries.items()):
@@ -228,6 +238,9 @@ class SlotState:
             if member in self.filed and evidence.rank <= self.filed[member].rank:
                 return False
             self.filed[member], self.filings[member] = evidence, self.filings.get(member, 0) + 1
+        if self.terms is None and member not in self.registers and not evidence.only:  # As nearly always.
+            self.registers[member] = {"import": evidence, "export": evidence}
+            return True
         held, taken = self.registers.setdefault(member, {}), from_node
         if self.terms and self.terms.price is not None and member not in self.terms.awaited:
             self.priced.setdefault(member, _counted(held, POOLED))

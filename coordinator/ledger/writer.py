@@ -37,7 +37,8 @@ from protocol.signing import Signer
 class Ledger(Books):
     """Each method is one transaction, which checks the head afresh. So several processes may append."""
 
-    def __init__(self, path: Path, signer: Signer) -> None:
+    def __init__(self, path: Path, signer: Signer, *, durable: bool = True) -> None:
+        """One that is not `durable` does not wait for the disk, and may not outlast a power cut."""
         super().__init__(path, writable=True)
         self._signer = signer
         opening = self.opening()
@@ -49,11 +50,13 @@ class Ledger(Books):
             with self.snapshot():
                 self._check_head()
             self.db.execute("PRAGMA journal_mode = WAL")  # A restored backup comes without it.
+            if not durable:
+                self.db.execute("PRAGMA synchronous = OFF")
         except sqlite3.Error as error:
             raise LedgerError(f"cannot write to the ledger: {error}", file=path) from None
 
     @classmethod
-    def create(cls, path: Path, charter: Charter, signer: Signer) -> Self:
+    def create(cls, path: Path, charter: Charter, signer: Signer, *, durable: bool = True) -> Self:
         if path.exists():
             raise LedgerError("a ledger is already there, and is never overwritten", file=path)
         opening = Opening(
@@ -79,7 +82,7 @@ class Ledger(Books):
             draft.unlink(missing_ok=True)
             raise LedgerError(f"cannot create the ledger: {error}", file=path) from None
         draft.rename(path)
-        return cls(path, signer)
+        return cls(path, signer, durable=durable)
 
     def register(
         self, keys: Mapping[str, str], tenures: Mapping[str, Tenure] | None = None, slot: int = 0
@@ -143,8 +146,8 @@ class Ledger(Books):
             evidence, trades = state.admit(map(Evidence.of, readings), trades)
             if state.latest and not evidence and not trades:
                 return state, None
-            state.adopt(state.terms or terms)
-            return state, self._book(slot, state, evidence, trades, at=now and int(now))
+            found = state.adopt(state.terms or terms)
+            return state, self._book(slot, state, evidence, trades, found, at=now and int(now))
 
     def reprice(self, slot: int, rates: Rates) -> SlotState:
         with self.transaction():
@@ -199,10 +202,16 @@ class Ledger(Books):
         return record
 
     def _book(
-        self, slot: int, state: SlotState, evidence: list[Evidence], trades: list[Trade], **about: Any
+        self,
+        slot: int,
+        state: SlotState,
+        evidence: list[Evidence],
+        trades: list[Trade],
+        found: Settlement | None = None,
+        **about: Any,
     ) -> Settlement:
         assert state.terms
-        settlement, entries = state.resettle()
+        settlement, entries = state.resettle(found)
         body = SlotBody.model_validate(
             dict(state.terms)
             | about

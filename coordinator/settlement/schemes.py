@@ -15,6 +15,9 @@ Shared = tuple[dict[str, int], dict[str, int]]
 
 def pooled(terms: Terms, wanted: Wh, spare: Wh) -> Shared:
     """By merit, for as long as there is a gain, and pro rata among equals. With one tariff, all are equal."""
+    if not terms.own:
+        volume = min(sum(wanted.values()), sum(spare.values())) if terms.sell <= terms.top else 0
+        return _pro_rata(volume, wanted), _pro_rata(volume, spare)
     buyers, sellers = defaultdict[int, Counter[str]](Counter), defaultdict[int, Counter[str]](Counter)
     for member, wh in wanted.items():
         buyers[-terms.top_of(member)][member] = wh

@@ -57,18 +57,17 @@ class Settlement:
 
 def settle(terms: Terms, readings: Iterable[Reading | Metering], trades: Iterable[Trade]) -> Settlement:
     """Takes at most one reading for each member. If the terms have no frozen price, it finds one."""
-    meters = [Metering.of(each) if isinstance(each, Reading) else each for each in readings]
-    main = next((meter for meter in meters if meter.member == terms.main_meter), None)
-    meters = [meter for meter in meters if meter is not main]
+    meters = {
+        m.member: m for m in (each if isinstance(each, Metering) else Metering.of(each) for each in readings)
+    }
+    main = meters.pop(terms.main_meter, None) if terms.main_meter else None
     trades = sorted(trades if terms.takes_trades else (), key=lambda t: (t.seller, t.buyer, t.rank))
-    imports = Counter({meter.member: meter.import_wh for meter in meters})
-    exports = Counter({meter.member: meter.export_wh for meter in meters})
-    demand = Counter({meter.member: meter.pooled_import_wh for meter in meters})
-    supply = Counter({meter.member: meter.pooled_export_wh for meter in meters})
-    members = sorted({*imports, *(member for trade in trades for member in trade.pair)})
+    demand = {member: meter.pooled_import_wh for member, meter in meters.items()}
+    supply = {member: meter.pooled_export_wh for member, meter in meters.items()}
+    members = sorted({*meters, *(member for trade in trades for member in trade.pair)})
     delivered, may_trade = terms.rule == "delivered", terms.sell <= terms.top
 
-    bought, sold, local = Counter[str](), Counter[str](), Counter[str]()
+    bought, sold, local = (dict.fromkeys(members, 0) for _ in range(3))
     energies = _borne_out(trades, demand, supply) if delivered else [trade.energy_wh for trade in trades]
     # Where sell is above buy, nodes are told that the two are equal. What they then agree binds neither.
     binding = not delivered and (terms.sell <= terms.buy or terms.agreed_within is not None)
@@ -82,46 +81,51 @@ def settle(terms: Terms, readings: Iterable[Reading | Metering], trades: Iterabl
         local[trade.buyer] += wh * priced[-1][1]
         local[trade.seller] -= wh * priced[-1][1]
 
-    taken, given = _share(terms, demand - bought, supply - sold, imports.total(), main)
-    common = terms.between(+Counter(taken), +Counter(given))
+    wanted, spare = _less(demand, bought), _less(supply, sold)
+    taken, given = _share(terms, wanted, spare, sum([meter.import_wh for meter in meters.values()]), main)
+    common = terms.between((m for m, wh in taken.items() if wh > 0), (m for m, wh in given.items() if wh > 0))
+    totals = sum(demand.values()), sum(supply.values())
     if terms.price is None or terms.local_price == "fixed":
-        price = pool_price(common, demand.total(), supply.total(), priced)
+        price = pool_price(common, *totals, priced)
     else:
         price = common.hold(terms.placed(terms.price))
     if taken:
-        bought.update(taken)
-        sold.update(given)
-        local.update({member: wh * price for member, wh in taken.items()})
-        local.subtract({member: wh * price for member, wh in given.items()})
-        if late := {meter.member for meter in meters if meter.late}:
-            metered = common.model_copy(update={"unmetered_wh": 0})
-            fair = pool_price(metered, demand.total(), supply.total(), priced)
+        for member, wh in taken.items():
+            bought[member] += wh
+            local[member] += wh * price
+        for member, wh in given.items():
+            sold[member] += wh
+            local[member] -= wh * price
+        if late := {member for member, meter in meters.items() if meter.late}:
+            fair = pool_price(common.model_copy(update={"unmetered_wh": 0}), *totals, priced)
             sides = (given, taken) if fair < price else (taken, given)
-            local.update(_late_gains(late, abs(price - fair), *sides))
+            for member, gain in _late_gains(late, abs(price - fair), *sides).items():
+                local[member] += gain
 
     entries, rounded = {}, round_together(local, 1000)
     for member in members:
-        take, give = imports[member] - bought[member], exports[member] - sold[member]
-        # A contract may pass the meter. Energy bought and not used is sold on; sold and not made, bought.
-        short, unused = max(-give, 0), max(-take, 0)
-        netted = min(short, unused)
-        buy, sell = terms.rates_of(member)
-        utility = (take + unused + short - netted) * buy - (give + short + unused - netted) * sell
-        if member not in imports:  # Until its reading comes, a member is taken to have kept its contract.
-            utility = 0
+        meter, (buy, sell) = meters.get(member), terms.rates_of(member)
+        import_wh, export_wh = (meter.import_wh, meter.export_wh) if meter else (0, 0)
+        take, give = import_wh - bought[member], export_wh - sold[member]
+        if take < 0 or give < 0:
+            # A contract may pass the meter. Energy bought and not used is sold on; sold and not made, bought.
+            short, unused = max(-give, 0), max(-take, 0)
+            take, give = (each + max(short, unused) for each in (take, give))
+        # Until its reading comes, a member is taken to have kept its contract.
+        utility = take * buy - give * sell if meter else 0
         fee = bought[member] * terms.fee
         # The total is rounded down, like the bill that it must not pass. The utility's part takes the dust.
         amount = (local[member] + fee + utility) // 1000
-        to_neighbours = rounded.get(member, 0)
+        to_neighbours = rounded[member]
         entries[member] = Entry(
-            imports[member],
-            exports[member],
+            import_wh,
+            export_wh,
             bought[member],
             sold[member],
             to_neighbours,
             fee // 1000,
             amount - to_neighbours - fee // 1000,
-            utility_bill(terms, imports[member], exports[member], member),
+            (import_wh * buy - export_wh * sell) // 1000,
         )
     if main:
         entries[main.member] = _unexplained(terms, main, entries.values())
@@ -131,6 +135,10 @@ def settle(terms: Terms, readings: Iterable[Reading | Metering], trades: Iterabl
 def utility_bill(terms: Terms, import_wh: int, export_wh: int, member: str = "") -> int:
     buy, sell = terms.rates_of(member)
     return (import_wh * buy - export_wh * sell) // 1000
+
+
+def _less(amounts: schemes.Wh, used: schemes.Wh) -> dict[str, int]:
+    return {member: left for member, wh in amounts.items() if (left := wh - used[member]) > 0}
 
 
 def _share(
@@ -168,7 +176,7 @@ def _late_gains(late: set[str], per_wh: int, gaining: dict[str, int], losing: di
     return owed
 
 
-def _borne_out(trades: list[Trade], imports: Counter[str], exports: Counter[str]) -> list[int]:
+def _borne_out(trades: list[Trade], imports: schemes.Wh, exports: schemes.Wh) -> list[int]:
     """Where a member took or delivered less than it agreed, all its trades shrink in proportion."""
     to_buy, to_sell = Counter[str](), Counter[str]()
     for trade in trades:
@@ -177,8 +185,8 @@ def _borne_out(trades: list[Trade], imports: Counter[str], exports: Counter[str]
     return [
         min(
             trade.energy_wh,
-            trade.energy_wh * imports[trade.buyer] // max(to_buy[trade.buyer], 1),
-            trade.energy_wh * exports[trade.seller] // max(to_sell[trade.seller], 1),
+            trade.energy_wh * imports.get(trade.buyer, 0) // max(to_buy[trade.buyer], 1),
+            trade.energy_wh * exports.get(trade.seller, 0) // max(to_sell[trade.seller], 1),
         )
         for trade in trades
     ]

@@ -1,5 +1,7 @@
 """The `feira` command: the table of commands, and what happens when one fails."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -32,6 +34,7 @@ GROUPS = {
 COMMANDS = {name: group for group, names in GROUPS.items() for name in names}
 
 # What the `coordinator` extra installs, by import name.
+RUNS = "simulate", "clear", "compare"
 EXTRA = {
     "amqtt", "babel", "clarabel", "cvxpy", "defusedxml", "fastapi", "highspy",
     "jinja2", "openpyxl", "pandas", "plotly", "prometheus_client", "starlette",
@@ -69,6 +72,10 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         asked = [word for word in sys.argv[1:] if word in COMMANDS][:1]
+        if asked and asked[0] in RUNS:
+            # They load libraries and tables that last to the end. Searching those for garbage is wasted.
+            gc.set_threshold(100_000)
+            atexit.register(gc.freeze)
         build_app(asked or COMMANDS, listing=not asked)(prog_name="feira")
     except InputError as error:
         _fail(str(error))

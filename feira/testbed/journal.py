@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from itertools import chain
 
 import numpy as np
 
@@ -54,7 +55,8 @@ class Journal:
         entries = dict(settlement.entries)
         self.unexplained[column] = entries.pop(MAIN_METER, Entry()).amount
         if entries:
-            self.entries[[self._rows[member] for member in entries], column] = list(entries.values())
+            figures = np.fromiter(chain.from_iterable(entries.values()), np.int64).reshape(len(entries), -1)
+            self.entries[[self._rows[member] for member in entries], column] = figures
 
     def ordered(self, orders: Orders) -> None:
         if self.detailed and self._column(orders.slot) < self._period.slots:

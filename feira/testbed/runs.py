@@ -6,10 +6,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Coroutine, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import date
+from functools import partial
 from pathlib import Path
+from threading import Thread
 from typing import Any, TypeVar
 
 from feira.testbed import clearing, utility
@@ -57,10 +59,11 @@ def simulate(
             houses = utility.settle_meters(
                 period, parties, path, journal, progress or (lambda done, total: None)
             )
-        measured = measure(period, optimised=yardsticks)
+        measured = measure(period, optimised=yardsticks, steered=False)
         return timed(
             score(period, journal, houses, measured, mechanism="community", rebalance=rebalance), began
         )
+    yardsticks_when_done = _measure_meanwhile(period, yardsticks)
     simulation = replay(
         period,
         broker=broker,
@@ -71,7 +74,25 @@ def simulate(
         workers=workers,
         details=details,
     )
-    return timed(result_of(simulation, measure(period, optimised=yardsticks)), began)
+    return timed(result_of(simulation, yardsticks_when_done()), began)
+
+
+def _measure_meanwhile(period: Period, optimised: bool) -> Callable[[], Yardsticks]:
+    """The central planner's solver lets go of Python, so it can have another core to itself."""
+    if not optimised:
+        return partial(measure, period, optimised=False)
+    import feira.testbed.central  # noqa: F401 - two threads must not import at once
+
+    found = Future[Yardsticks]()
+
+    def work() -> None:
+        try:
+            found.set_result(measure(period))
+        except BaseException as error:
+            found.set_exception(error)
+
+    Thread(target=work, daemon=True).start()  # A run that is stopped does not wait for it.
+    return found.result
 
 
 def replay(

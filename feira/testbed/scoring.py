@@ -144,8 +144,8 @@ def _costs(
             "market": paid + own,
             "utility_only": utility_only + own,
             "alone": yardsticks.alone[member.id],
-            "unsteered": yardsticks.unsteered[member.id],
         }
+        bill["unsteered"] = yardsticks.unsteered[member.id] if yardsticks.unsteered else bill["market"]
         bills[member.id] = {name: round(value, 6) for name, value in bill.items()}
     market, alone, unsteered = (
         sum(bill[name] for bill in bills.values()) for name in ("market", "alone", "unsteered")

@@ -232,8 +232,7 @@ async def open_simulation(
     task = Task(command="simulate", pace=pace, now=period.start - lead, seed=seed, details=details)
     async with open_world(period, task, broker, workers) as (parties, world):
         ledger_path.parent.mkdir(parents=True, exist_ok=True)
-        with Ledger.create(ledger_path, parties.charter, parties.coordinator) as ledger:
-            ledger.db.execute("PRAGMA synchronous = OFF")  # After a power cut, a run is simply made again.
+        with Ledger.create(ledger_path, parties.charter, parties.coordinator, durable=False) as ledger:
             simulation = Simulation(period, parties, ledger, world, task)
             await world.add(None, simulation.market)
             await simulation.connect()

@@ -85,7 +85,7 @@ def settle_meters(
     meters |= main_meter(period, (house.net for house in houses.values()))
     charter, per_day = parties.charter.amended(members=()), period.calendar.slots_per_day
     path.parent.mkdir(parents=True, exist_ok=True)
-    with Ledger.create(path, charter, parties.coordinator) as ledger:
+    with Ledger.create(path, charter, parties.coordinator, durable=False) as ledger:
         dates = registry.Dates(nodeless=frozenset(meters))
         registry.record(ledger, Chronicle(ledger), charter, dates, 0, 0)
         for first in range(0, period.slots, per_day):

@@ -22,7 +22,7 @@ from protocol.tariff import SlotPrices
 @dataclass(frozen=True)
 class Yardsticks:
     alone: dict[str, float]
-    unsteered: dict[str, float]
+    unsteered: dict[str, float] | None  # None where the run itself steered nothing.
     alone_optimised: float | None = None
     best: float | None = None
     why_no_best: str | None = None
@@ -74,7 +74,7 @@ def _together(period: Period, homes: dict[str, LeftAlone]) -> dict[str, float]:
     return {name: float(paid[name] + common[name]) / MICRO + own.cost for name, own in homes.items()}
 
 
-def measure(period: Period, *, optimised: bool = True) -> Yardsticks:
+def measure(period: Period, *, optimised: bool = True, steered: bool = True) -> Yardsticks:
     members, rules = period.community.members, period.community.rules
     left, energy = {member.id: left_alone(member, period) for member in members}, {}
     for member in members:
@@ -83,8 +83,9 @@ def measure(period: Period, *, optimised: bool = True) -> Yardsticks:
     # Behind one meter, the charge on the peak is due with or without a market.
     peak = utility.peak_charge(period, (own.net_kwh for own in left.values()))
     peaks = utility.by_imports(peak, {name: float(own.import_wh.sum()) for name, own in left.items()})
-    alone, unsteered = (
-        {m: cost + peaks[m] for m, cost in each.items()} for each in (energy, _together(period, left))
+    alone = {name: cost + peaks[name] for name, cost in energy.items()}
+    unsteered = (
+        {name: cost + peaks[name] for name, cost in _together(period, left).items()} if steered else None
     )
     if not optimised:
         return Yardsticks(alone, unsteered, why_no_best="the optimised yardsticks were skipped")

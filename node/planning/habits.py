@@ -67,5 +67,9 @@ class Habits:
         hour = (np.arange(len(count)) + 0.5) * 24 / len(count)
         arc = np.maximum(np.sin((hour - 6) * np.pi / 12), 0.0)
         usual[0, unknown] = usual[0, ~unknown].mean()
-        usual[1, unknown] = arc[unknown] * usual[1].sum() / max(arc[~unknown].sum(), 0.5)
+        # What was made at night, by wind or an engine, is no sign of sun.
+        night = usual[1, ~unknown & (arc == 0)]
+        steady = float(np.median(night)) if night.size else 0.0
+        sun = np.maximum(usual[1, ~unknown] - steady, 0.0) @ ((arc[~unknown] > 0) | (steady == 0))
+        usual[1, unknown] = steady + arc[unknown] * sun / max(arc[~unknown].sum(), 0.5)
         return usual, np.maximum(self._brightest, usual[1])

@@ -69,14 +69,14 @@ class LoneBattery:
     def solve(self, price: Vector, target: Vector, rho: Vector) -> list[Vector]:
         strides = self._strides
         offset, rho = strides.mean(price - rho * target), strides.mean(rho) / strides.lengths
-        given, taken = self._sides(offset, rho)
+        given, taken = self._best(offset, rho)
         # Where stored energy is a burden, the two sides may cancel to burn some. A real battery cannot.
         least, most = self._least, self._most
         while np.count_nonzero(both := np.minimum(-given, taken) > SLACK_KWH):
             filling = taken * self._battery.efficiency > -given
             least, most = np.where(both & filling, 0.0, least), np.where(both & ~filling, 0.0, most)
             self._lay_out(np.minimum(least, most), most)
-            given, taken = self._sides(offset, rho)
+            given, taken = self._best(offset, rho)
         if least is not self._least:
             self._lay_out(self._least, self._most)
         return [strides.spread(self._battery.runnable(given + taken, self._outlook))]

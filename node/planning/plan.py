@@ -65,7 +65,6 @@ class Plan:
         self._fee, self.threshold = prices.fee, idle.copy()
         self.threshold[0] = outlook.metered_kwh
         self._tier: Tier | None = None
-        self._net: Vector | None = None
         self.fixed = False
         self.strides: Strides | None = None  # Set before the first answer, a lone battery plans in these.
         self._solver: Solver | LoneBattery | None = None
@@ -81,10 +80,7 @@ class Plan:
 
     @property
     def net_kwh(self) -> Vector:
-        """Never change it."""
-        if self._net is None:
-            self._net = sum(self.busy.values(), self.base)
-        return self._net
+        return sum(self.energy.values(), self.base)
 
     def bounds(self) -> tuple[Vector, Vector]:
         """The least and the most net energy in each step, taken by itself."""
@@ -98,7 +94,6 @@ class Plan:
     def fix(self, energy: dict[str, Vector]) -> None:
         """Run the devices so, whatever the market says."""
         self.energy.update(energy)
-        self._net = None
         self.fixed = self._curtailing = True
         self._choose_devices()
 
@@ -120,7 +115,6 @@ class Plan:
             log.warning("the solver failed (%s); keeping the last schedule for this round", failure)
             return
         self.energy.update(zip((device.name for device in self._moving), schedules, strict=True))
-        self._net = sum(schedules, self._still)
 
     def setpoints(self, *, holding: bool = False) -> Setpoints:
         """With `holding`, one device may follow the meter. Two would fight over it."""
@@ -157,7 +151,7 @@ class Plan:
     def _posed_solver(self) -> Solver | LoneBattery:
         moving, outlook = self._moving, self.outlook
         names = [device.name for device in moving]
-        self._still = sum((kwh for name, kwh in self.busy.items() if name not in names), self.base)
+        self._still = sum((kwh for name, kwh in self.energy.items() if name not in names), self.base)
         kink, room, tier = self.threshold - self._still, self._room(), None
         if self._tier:
             tier = Tier(kink + np.maximum(self._tier.kwh - np.maximum(self.threshold, 0), 0), self._tier.fee)

@@ -23,7 +23,7 @@ class Strides:
         return np.add.reduceat(values, self._firsts)
 
     def mean(self, values: Vector) -> Vector:
-        return self.total(values) / self.lengths
+        return np.asarray(self.total(values) / self.lengths)
 
     def within(self, least: Vector, most: Vector) -> tuple[Vector, Vector]:
         """The bounds on a total that is to be spread evenly."""
@@ -31,7 +31,7 @@ class Strides:
         return np.maximum.reduceat(least, firsts) * lengths, np.minimum.reduceat(most, firsts) * lengths
 
     def spread(self, totals: Vector) -> Vector:
-        return (totals / self.lengths).repeat(self._counts)
+        return np.asarray(totals / self.lengths).repeat(self._counts)
 
 
 @lru_cache(maxsize=8)

@@ -86,15 +86,16 @@ class CommunityTrader(Trader):
                 plan.charge_above(plan.threshold, fee, tier)
                 metered_kwh = plan.outlook.metered_kwh * (terms.sharing.scheme == "connection")
             plan.expect(price)
+            net, limit = plan.net_kwh, plan.limit_kwh
             if weight := plan.weight:
                 pliancy = 1.0 if self._pliancy is None else self._pliancy
-                before, share = plan.net_kwh, weight * pliancy
+                before, share = net, weight * pliancy
                 push = share * vector(call.correction)
                 plan.answer(price, before - push, vector(call.rho) / share)
+                net = plan.net_kwh
                 if not first:
-                    self._pliancy = adapted(pliancy, push, plan.net_kwh - before, weight)
+                    self._pliancy = adapted(pliancy, push, net - before, weight)
             # A load that we do not control may pass the connection, but a proposal may not.
-            net, limit = plan.net_kwh, plan.limit_kwh
             net_kwh = (net if limit == math.inf else net.clip(-limit, limit)).round(6).tolist()
         return [
             Proposal(
