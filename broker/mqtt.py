@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import logging
 import random
 import socket
@@ -60,6 +61,17 @@ class Address:
         return f"{'mqtts' if self.tls else 'mqtt'}://{self.host}:{self.port}"
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """aiomqtt defers its watch on a socket, which a broker that stops may close first. It connects again."""
+    error = record.exc_info and record.exc_info[1]
+    return not (
+        isinstance(error, OSError) and error.errno == errno.EBADF and ".add_writer(" in record.getMessage()
+    )
+
+
+logging.getLogger("asyncio").addFilter(_is_news)
+
+
 class MqttLink:
     """Reconnects with jittered back-off, and subscribes again.
 
@@ -115,7 +127,6 @@ class MqttLink:
                 await asyncio.wait([self._task], timeout=0.5)
 
     def publish(self, topic: str, payload: bytes, *, reliable: bool = False, retain: bool = False) -> None:
-        assert isinstance(payload, bytes)
         item = (topic, payload, int(reliable), retain)
         if retain:
             self._retained[topic] = item

@@ -10,6 +10,13 @@ from numpy.typing import NDArray
 DAY = 86_400
 
 
+@lru_cache(maxsize=1024)
+def _offset(zone: ZoneInfo, moment: int) -> int:
+    offset = datetime.fromtimestamp(moment, zone).utcoffset()
+    assert offset is not None
+    return int(offset.total_seconds())
+
+
 class Calendar:
     def __init__(self, timezone: str, slot_minutes: int) -> None:
         self.zone = ZoneInfo(timezone)
@@ -17,8 +24,7 @@ class Calendar:
         self.slot_hours = slot_minutes / 60
         self.slots_per_day = DAY // self.slot_seconds
         # Where clocks are half an hour off UTC, as in India, slots still begin on the local hour.
-        self._shift = self._offset(1_767_225_600) % self.slot_seconds
-        self.wall_slot = lru_cache(maxsize=1024)(self._wall_slot)
+        self._shift = _offset(self.zone, 1_767_225_600) % self.slot_seconds
         self.wall_slots = lru_cache(maxsize=8)(self._wall_slots)
         self.times_of_day = lru_cache(maxsize=8)(self._times_of_day)
 
@@ -32,14 +38,9 @@ class Calendar:
         """The first slot of a local day, which may last 23 or 25 hours."""
         return self.slot_at(datetime.combine(day, time(), self.zone).timestamp())
 
-    def _offset(self, moment: int) -> int:
-        offset = self.local(moment).utcoffset()
-        assert offset is not None
-        return int(offset.total_seconds())
-
-    def _wall_slot(self, slot: int) -> int:
+    def wall_slot(self, slot: int) -> int:
         """A slot's number on the wall clock: divide by `slots_per_day` for its local day and time."""
-        return (slot + self._offset(slot)) // self.slot_seconds
+        return (slot + _offset(self.zone, slot)) // self.slot_seconds
 
     def _wall_slots(self, first: int, count: int) -> NDArray[np.int64]:
         slots = range(first, first + count * self.slot_seconds, self.slot_seconds)

@@ -1,4 +1,5 @@
 import asyncio
+import socket
 
 import pytest
 
@@ -25,6 +26,15 @@ async def test_the_embedded_broker_routes_and_retains_on_loopback():
     async with embedded_broker() as address:
         assert address.host == "127.0.0.1"
         await exchange(lambda subscriptions: MqttLink(address, subscriptions))
+
+
+async def test_watching_a_socket_that_has_just_closed_logs_no_traceback_and_other_faults_do(caplog):
+    loop = asyncio.get_running_loop()
+    with socket.socket() as closing:
+        loop.call_soon(loop.add_writer, closing.fileno(), print)
+    loop.call_soon(int, "one")
+    await asyncio.sleep(0)
+    assert [record.exc_info[0] for record in caplog.records] == [ValueError]
 
 
 async def test_a_link_subscribes_again_after_the_broker_restarts(mosquitto):

@@ -18,6 +18,7 @@ from feira.testbed.runs import result_of
 from feira.testbed.simulation import open_simulation
 from feira.testbed.yardsticks import measure
 from node.devices import Battery, Elastic, Generator
+from node.planning.lone_battery import LoneBattery
 from node.store import Store
 from protocol import topics, wire
 from protocol.charter import Grid
@@ -109,7 +110,13 @@ def test_future_data_change_no_earlier_decision(mechanism, rebalance):
     def replay(later):
         scale = np.where(np.arange(24) >= 16, later, 1)
         members = (
-            home("a", load[0] * scale, pv[0] * 2 / scale, 30, battery=Battery(capacity_kwh=5, power_kw=2)),
+            home(
+                "a",
+                load[0] * scale,
+                pv[0] * 2 / scale,
+                30,
+                battery=Battery(capacity_kwh=50, power_kw=2, initial_kwh=40),
+            ),
             home("b", load[1] * scale, minutes=30),
         )
         return feira.simulate(
@@ -118,7 +125,7 @@ def test_future_data_change_no_earlier_decision(mechanism, rebalance):
 
     one, other = replay(1), replay(3)
     pd.testing.assert_frame_equal(one[:16], other[:16], check_exact=True)
-    assert not one["battery_kwh"][16:].equals(other["battery_kwh"][16:])
+    assert (one["battery_kwh"][16:] - other["battery_kwh"][16:]).abs().max() > 0.05
 
 
 @pytest.mark.parametrize("mechanism", MECHANISMS)
@@ -256,6 +263,7 @@ def test_a_solver_failure_costs_a_round_and_not_the_slot(monkeypatch, caplog):
         return result
 
     monkeypatch.setattr(osqp.OSQP, "solve", sometimes)
+    monkeypatch.setattr(LoneBattery, "suits", lambda *_: False)
     assert feira.simulate(street(2, 6), days=1).summary["captured"] > 0.9
     assert "the solver failed" in caplog.text
 

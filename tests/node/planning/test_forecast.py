@@ -47,3 +47,25 @@ def test_the_median_is_that_of_the_same_weekday():
     history = history_of(UTC, START, 28 * 24, lambda local: 50.0 if local.day == 9 else 1.0 + local.weekday())
     load, _ = MedianForecaster(history).predict(START + 28 * 24 * HOUR, 48, None)
     assert load.tolist() == [1.0] * 24 + [2.0] * 24
+
+
+def test_what_a_generator_made_in_its_first_night_is_not_taken_for_sun():
+    history, midnight = History(Calendar("UTC", 15)), 86_400 * 20_000
+    for index in range(30):
+        history.record(midnight + 900 * index, 0.0, 0.625)
+    expected = MeanForecaster(history).predict(midnight + 900 * 30, 96, np.array([0.0, 0.625]))
+    assert expected[1] == pytest.approx(0.625)
+
+
+def test_a_forecast_kept_up_slot_by_slot_is_that_of_a_restarted_node():
+    calendar, first = Calendar("Europe/Lisbon", 30), 1_792_713_600  # Two days before the clocks go back.
+    rows, running = np.random.default_rng(0).uniform(0, 2, (200, 2)), History(calendar)
+    for index, seen in enumerate(rows):
+        restarted = History(calendar)
+        for earlier in range(index):
+            restarted.record(first + 1800 * earlier, *rows[earlier])
+        asked = first + 1800 * index, 48, seen
+        assert MeanForecaster(running).predict(*asked) == pytest.approx(
+            MeanForecaster(restarted).predict(*asked)
+        )
+        running.record(asked[0], *seen)

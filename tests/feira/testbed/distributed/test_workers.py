@@ -21,7 +21,7 @@ from feira.testbed.distributed.worker import work
 from feira.testbed.distributed.workers import Workers
 from feira.testbed.parties import make_parties
 from feira.testbed.runs import clear, simulate
-from feira.testbed.worlds.memory import MemoryWorld
+from feira.testbed.worlds.linked import LinkedWorld
 from node.devices import Battery
 from protocol import topics, wire
 from protocol.charter import Pace
@@ -115,12 +115,12 @@ def test_when_nothing_is_lost_no_piece_is_sent_over_and_over(mosquitto, monkeypa
 
 
 def test_a_forged_broadcast_is_left_for_each_node_to_drop():
-    parties, world = make_parties(STREET, Pace()), MemoryWorld(0)
+    parties, world = make_parties(STREET, Pace()), LinkedWorld(None, 0)
     close = Close(slot=0, negotiation=0, price=[1.0])
     topic, party = topics.topic_of(parties.charter.id, close), SimpleNamespace(charter=parties.charter)
     forged = wire.seal(topic, close, parties.signers["home-01"])
     assert world.opened(party, topic, wire.seal(topic, close, parties.coordinator)) == close
-    assert world.opened(party, topic, forged) == forged
+    assert world.opened(party, topic, forged) is None
 
 
 def with_first(**changes):
