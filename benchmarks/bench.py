@@ -1,10 +1,12 @@
 """What benchmarks stand on: timing a function or a process, a broker, and the printed table."""
 
+import io
 import os
 import resource
 import socket
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
@@ -15,6 +17,7 @@ from typing import NamedTuple, TypeVar
 T = TypeVar("T")
 
 ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "7a3be26"
 KEPT = ROOT / "benchmarks" / ".peers"  # What is slow to make and is not timed. Git ignores it.
 
 
@@ -24,10 +27,26 @@ class Ran(NamedTuple):
     output: str
 
 
-def run(*command: object) -> Ran:
+def released() -> Path:
+    """The source of release 0.1, from this clone's history."""
+    folder = KEPT / RELEASE
+    if not folder.exists():
+        archive = subprocess.run(
+            ["git", "archive", RELEASE], cwd=ROOT, check=True, stdout=subprocess.PIPE
+        ).stdout
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return folder
+
+
+def run(*command: object, source: Path = ROOT) -> Ran:
     """A whole process. It counts as at least as large as we are when we start it."""
+    # Either source keeps its bytecode, as an installed one does.
+    settings = os.environ | {"PYTHONPATH": str(source), "PYTHONDONTWRITEBYTECODE": ""}
     start = time.perf_counter()
-    with subprocess.Popen([*map(str, command)], stdout=subprocess.PIPE, text=True, cwd=ROOT) as process:
+    with subprocess.Popen(
+        [*map(str, command)], stdout=subprocess.PIPE, text=True, cwd=source, env=settings
+    ) as process:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
@@ -36,8 +55,8 @@ def run(*command: object) -> Ran:
     return Ran(time.perf_counter() - start, megabytes(usage), output)
 
 
-def run_module(module: str, *arguments: object) -> Ran:
-    return run(sys.executable, "-m", module, *arguments)
+def run_module(module: str, *arguments: object, source: Path = ROOT) -> Ran:
+    return run(sys.executable, "-m", module, *arguments, source=source)
 
 
 def megabytes(usage: resource.struct_rusage) -> float:

@@ -20,10 +20,16 @@ from protocol.planning import PlanningPrices, planning_prices, shifted
 
 RHO = 0.5  # In units of the tariff's scale.
 RHO_RANGE = 1e-2, 1e3
-RHO_STEP = 1.4
-IMBALANCE = 10.0
-# A negotiation that goes on from the last leaves later slots this much rougher. The next goes on with them.
-LATER_LEEWAY = 3.0
+
+
+class Gait(NamedTuple):
+    imbalance: float  # Where one residual is this many times the other,
+    rho_step: float  # rho changes by this factor.
+    leeway: float  # Later slots may be left this many tolerances from agreement.
+
+
+# A negotiation that goes on from the last begins near its answer, and the next will go on with later slots.
+FROM_COLD, GOING_ON = Gait(10.0, 1.4, 1.0), Gait(5.0, 3.0, 3.0)
 
 # What a kWh past a grid limit is taken to cost, in units of the tariff. It is dearer than any device, so
 # a limit that can be met is met, and one that cannot is missed by as little as possible.
@@ -85,9 +91,9 @@ class Sharing:
         self._fixed_before: float | None = None
         self._jitter, self._beats_left = 0.0, beats_left
         self._jitter_weight = min(charter.beat_seconds / JITTER_MEMORY_SECONDS, 1.0)
-        self._leeway = 1.0
+        self._gait = FROM_COLD
         if earlier and len(earlier.price) == charter.steps:
-            self._leeway = LATER_LEEWAY
+            self._gait = GOING_ON
             moved = (slot - earlier.slot) // charter.calendar.slot_seconds
             self._surprise, self._surprises = earlier._surprise, earlier._surprises
             self._jitter, self._fixed_before = earlier._jitter, None if moved else earlier._fixed
@@ -138,7 +144,7 @@ class Sharing:
             self._adapt(mismatch, unrest)
         residual = mismatch + unrest
         return float(
-            max(residual[0], residual.sum() / len(residual) / self._leeway, self._breach(total, weight))
+            max(residual[0], residual.sum() / len(residual) / self._gait.leeway, self._breach(total, weight))
         )
 
     def _note(self, total: Vector, fixed: float) -> None:
@@ -207,7 +213,8 @@ class Sharing:
     def _adapt(self, mismatch: Vector, unrest: Vector) -> None:
         """Where the imbalance lags, the price must move faster; where the nodes do, they must."""
         factor = np.ones_like(self.rho)
-        factor[mismatch > IMBALANCE * unrest + 1e-4] = RHO_STEP
-        factor[unrest > IMBALANCE * mismatch + 1e-4] = 1 / RHO_STEP
+        imbalance, step, _ = self._gait
+        factor[mismatch > imbalance * unrest + 1e-4] = step
+        factor[unrest > imbalance * mismatch + 1e-4] = 1 / step
         low, high = (bound * self._prices.scale for bound in RHO_RANGE)
         self.rho = np.clip(self.rho * factor, low, high)

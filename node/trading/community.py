@@ -43,6 +43,8 @@ class CommunityTrader(Trader):
     def receive(self, message: Message, now: float) -> list[Message]:
         if not isinstance(message, Call | Close):
             raise Dropped("unexpected")
+        if self._sits_out(message):
+            return []
         steps = self.household.charter.steps
         if len(message.price) != steps:
             raise Dropped("malformed")
@@ -66,18 +68,19 @@ class CommunityTrader(Trader):
         self._close(now)
         return []
 
+    def _sits_out(self, message: Call | Close) -> bool:
+        """One that has answered, and has nothing to move, need not read the later calls."""
+        if not isinstance(message, Call) or message.everyone or (self._plan and self._plan.weight):
+            return False
+        is_later = (message.slot, message.negotiation) == self.beat and message.round > self._round >= 0
+        return is_later and not self._closed and self.member not in message.missing
+
     def _answer(self, call: Call, now: float) -> list[Message]:
         if call.round <= self._round:
             raise Dropped("replayed")
         first, self._round = self._round < 0, call.round
-        if first:
-            self._plan, self._pliancy = self.household.replan(self.beat, now), None
-            if self._plan and self._plan.weight and self.household.may_stride:
-                calendar = self.household.charter.calendar
-                self._plan.strides = strides(calendar, self._plan.prices, call.slot, len(call.price))
+        carried_on = first and self._replan(now)
         plan = self._plan
-        if not (first or call.everyone or (plan and plan.weight) or self.member in call.missing):
-            return []
         net_kwh, weight, metered_kwh, terms = [], 0.0, 0.0, self.household.terms
         if plan:
             price = vector(call.price)
@@ -87,7 +90,7 @@ class CommunityTrader(Trader):
                 metered_kwh = plan.outlook.metered_kwh * (terms.sharing.scheme == "connection")
             plan.expect(price)
             net, limit = plan.net_kwh, plan.limit_kwh
-            if weight := plan.weight:
+            if (weight := plan.weight) and not (carried_on and call.round == 0):
                 pliancy = 1.0 if self._pliancy is None else self._pliancy
                 before, share = net, weight * pliancy
                 push = share * vector(call.correction)
@@ -109,6 +112,20 @@ class CommunityTrader(Trader):
                 metered_kwh=round(metered_kwh, 6),
             )
         ]
+
+    def _replan(self, now: float) -> bool:
+        """Whether the new plan may stand as the first answer.
+
+        The first call repeats the last beat's prices, which know nothing of what has happened since. A plan
+        that was agreed at those has nothing to learn from them, and a second round always follows.
+        """
+        household, charter = self.household, self.household.charter
+        agreed = household.price is not None and household.plan is not None and household.plan.weight > 0
+        self._plan, self._pliancy = (plan := household.replan(self.beat, now)), None
+        if not (plan and plan.weight and household.may_stride):
+            return False
+        plan.strides = strides(charter.calendar, plan.prices, self.beat[0], charter.steps)
+        return agreed and charter.pace.max_rounds > 1 and not plan.outlook.demands
 
     def _close(self, now: float) -> None:
         self._closed, self.wake_at = True, math.inf
