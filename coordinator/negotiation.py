@@ -100,14 +100,16 @@ class Negotiation(MechanismHost):
             raise Dropped("stale")
         if message.round <= self._rounds.get(member, -1):
             raise Dropped("replayed")
+        lengths = 0, charter.steps
         if (
-            not {len(message.net_kwh), len(message.pliancy)} <= {0, charter.steps}
+            len(message.net_kwh) not in lengths
+            or len(message.pliancy) not in lengths
             or 0 < message.weight < LEAST_WEIGHT
         ):
             raise Dropped("malformed")
         net = vector(message.net_kwh) if message.net_kwh else np.zeros(charter.steps)
         most = (charter.roster[member].connection_kw or MAX_KW) * charter.calendar.slot_hours
-        if np.count_nonzero(np.abs(net) > 1.001 * most) or message.weight > 4 * most:
+        if max(net[net.argmax()], -net[net.argmin()]) > 1.001 * most or message.weight > 4 * most:
             raise Dropped("beyond its connection")
 
         self._rounds[member] = message.round
@@ -117,7 +119,9 @@ class Negotiation(MechanismHost):
         if not message.net_kwh:
             self._blank.add(member)
         if message.weight and member not in self._doubted:
-            self._movers[member] = Mover(net, message.weight, vector(message.pliancy or [1.0] * len(net)))
+            self._movers[member] = Mover(
+                net, message.weight, vector(message.pliancy) if message.pliancy else np.ones(len(net))
+            )
         else:
             self._movers.pop(member, None)
         self._answers[member], self._metered[member] = net, min(max(message.metered_kwh, -most), most)
@@ -178,7 +182,7 @@ class Negotiation(MechanismHost):
         plans = self._believed() | self._forecasts
         if isinstance(self._sharing, Quoting):
             self._sharing.take(self._to_come(plans))
-        total = sum(plans.values(), np.zeros(self.charter.steps))
+        total = np.add.reduce(list(plans.values())) if plans else np.zeros(self.charter.steps)
         residual = self._sharing.step(total, [self._movers[member] for member in sorted(self._movers)])
         self._residuals.append(residual)
         may_curtail = self._may_curtail() and not self._went_negative

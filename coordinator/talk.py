@@ -94,8 +94,9 @@ class Talk:
             talk.words[member] = talk.words.get(member, Word()).adding(float(plan[0]), member not in doubted)
             if member not in self._ahead or self._ahead[member].shape[1] != len(plan):
                 self._ahead[member] = np.zeros((2, len(plan)))
-            self._ahead[member][0] += plan
-            self._ahead[member][1] += 1
+            sums, counts = self._ahead[member]
+            sums += plan
+            counts += 1
         self._save(slot)
 
     def ordered(self, slot: int, net_kwh: dict[str, float]) -> None:
@@ -111,8 +112,8 @@ class Talk:
         self._ahead = {member: sums for member, sums in self._ahead.items() if 0 < moved < sums.shape[1]}
         for sums in self._ahead.values():
             sums[:, :-moved], sums[:, -moved:] = sums[:, moved:], 0.0
-        self._ahead = {member: sums for member, sums in self._ahead.items() if sums[1, 0]}
-        return {member: float(sums[0, 0] / sums[1, 0]) for member, sums in self._ahead.items()}
+        self._ahead = {member: sums for member, sums in self._ahead.items() if sums.item(1, 0)}
+        return {member: sums.item(0, 0) / sums.item(1, 0) for member, sums in self._ahead.items()}
 
     def _open(self, slot: int) -> SlotTalk:
         if slot not in self._held:

@@ -11,6 +11,7 @@ Receipts then say what the ledger keeps, and the difference is taken out of the 
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from node.devices.home import Metered
 from node.store import Store, StoreError, Unbooked
@@ -182,11 +183,13 @@ class Outbox:
             log.error("the node has stopped trading, and holds its readings in memory: %s", error)
         self.error = error
 
-    def _amend(self, slot: int, now: float, **changes: object) -> None:
-        filing = self.filings.get(slot) or Filing(member=self._member, slot=slot)
+    def _amend(self, slot: int, now: float, **changes: Any) -> None:
+        filing = self.filings.get(slot)
         # By the clock, so that it also outranks a filing that was receipted and forgotten.
-        changes["revision"] = max(filing.revision + 1, int(now * 1000))
-        self.filings[slot] = filing.model_copy(update=changes)
+        changes["revision"] = max(filing.revision + 1 if filing else 1, int(now * 1000))
+        self.filings[slot] = (
+            filing.model_copy(update=changes) if filing else Filing(member=self._member, slot=slot, **changes)
+        )
         self._sent_at.pop(slot, None)
         self._unsaved.add(slot)
 

@@ -62,8 +62,8 @@ def _planning_prices(
     sell = np.minimum(sell, buy)  # No home can import and export at once, which a higher one would reward.
     # Beyond the spread nothing is traded locally, and the problem would stop being convex.
     fee = np.minimum(local_fee + mismatch * (buy - sell), buy - sell)
-    scale = float(np.mean(buy - sell) + np.std(buy)) or float(np.mean(np.abs(buy))) or 1.0
-    scale = max(scale, 0.05 * float(np.mean(np.abs(buy))))
+    size = float(np.abs(buy).mean())
+    scale = max(float((buy - sell).mean() + buy.std()) or size or 1.0, 0.05 * size)
     buy = buy + penalty
     # A plan has many equal optima, and one that puts off charging loses it to the next cloud. Making
     # later exchange with the utility a little better breaks ties towards storing and using energy sooner.

@@ -54,6 +54,7 @@ class House:
         self._done = self._reported = 0
         self._registers = 0.0, 0.0
         self.data = period.data(member)
+        self._unsteered = self.data[0] - self.data[1] if len(self._devices) == 1 else np.zeros(0)
         self.net, self.stored = np.zeros((2, self.data.shape[1]))
         self.energy = {device.name: np.zeros_like(self.net) for device in self._devices}
 
@@ -63,9 +64,12 @@ class House:
             return None
         state, sees = dict(self._state), now >= self._start and self._seconds > FINE_SECONDS
         index = self._done if sees else self._done - 1
-        power = self.data[:, index] / self._hours if index >= 0 else self._before
-        if power is None:
+        if index >= 0:
+            load_kw, pv_kw = self.data.item(0, index) / self._hours, self.data.item(1, index) / self._hours
+        elif self._before is None:
             return None
+        else:
+            load_kw, pv_kw = self._before.tolist()
         elapsed, done = (now - self._start) / self._seconds - self._done, self._done
         # An auction's bidder looks just before the interval ends, and plans from there.
         if sees and elapsed > 0:
@@ -74,7 +78,7 @@ class House:
                 self._run(state, elapsed)
             done, sees = min(done + 1, len(self.net) - 1), False
         uses = {name: course.told(done, sees) for name, course in self._courses.items()}
-        return Present(float(power[0]), float(power[1]), self._controlled, state, self._modes_only, uses)
+        return Present(load_kw, pv_kw, self._controlled, state, self._modes_only, uses)
 
     def runs(self) -> list[tuple[Reservoir, Demand, Vector]]:
         return [(d, self._courses[d.name].demand, self.energy[d.name]) for d in self._reservoirs]
@@ -87,19 +91,18 @@ class House:
         metered = []
         while self._reported + self._beats <= self._done:
             span = slice(self._reported, self._reported + self._beats)
-            net = self.net[span].tolist()
-            load, pv = map(sum, self.data[:, span].tolist())
-            before = self._registers
-            self._registers = (
-                before[0] + sum(k for k in net if k > 0),
-                before[1] - sum(k for k in net if k < 0),
-            )
-            taken, given = (
-                int(new * 1000 + _HALF) - int(old * 1000 + _HALF)
-                for old, new in zip(before, self._registers, strict=True)
-            )
+            loads, suns = self.data[:, span].tolist()
+            taken, given = taken_before, given_before = self._registers
+            for kwh in self.net[span].tolist():
+                if kwh > 0:
+                    taken += kwh
+                else:
+                    given -= kwh
+            self._registers = taken, given
+            import_wh = int(taken * 1000 + _HALF) - int(taken_before * 1000 + _HALF)
+            export_wh = int(given * 1000 + _HALF) - int(given_before * 1000 + _HALF)
             slot = self._start + self._reported * self._seconds
-            metered.append(Metered(slot, taken, given, load, pv))
+            metered.append(Metered(slot, import_wh, export_wh, sum(loads), sum(suns)))
             self._reported += self._beats
         return metered
 
@@ -108,10 +111,11 @@ class House:
         self._setpoints, self._expires = setpoints, expires
 
     def advance(self, now: float) -> None:
+        if now < self._start + (self._done + 1) * self._seconds:
+            return
         if len(self._devices) == 1 and not self._setpoints:  # It has only its panels, and they run free.
-            done = max(min(int((now - self._start) // self._seconds), len(self.net)), self._done)
-            span, self._done = slice(self._done, done), done
-            self.net[span] = self.data[0, span] - self.data[1, span]
+            done = min(int((now - self._start) // self._seconds), len(self.net))
+            self.net[self._done : done], self._done = self._unsteered[self._done : done], done
         while self._done < len(self.net) and (end := self._start + (self._done + 1) * self._seconds) <= now:
             if self._expires < end:
                 self._setpoints = {}

@@ -1,6 +1,7 @@
 """A battery."""
 
 import math
+from itertools import accumulate
 from typing import Self
 
 import numpy as np
@@ -128,7 +129,11 @@ class Battery(Device):
         given, taken = self._most(outlook)
         energy, one_way = np.minimum(np.maximum(energy, -given), taken), self.one_way
         stored, reserve, capacity = outlook.stored_kwh[self.name], self.reserve_kwh, self.capacity_kwh
-        for index, change in enumerate(np.minimum(energy * one_way, energy / one_way).tolist()):
+        changes = np.minimum(energy * one_way, energy / one_way).tolist()
+        path, dust = list(accumulate(changes, initial=stored)), 1e-13 * capacity
+        if reserve - dust <= min(path) and max(path) <= capacity + dust:
+            return np.asarray(energy)
+        for index, change in enumerate(changes):
             if reserve <= stored + change <= capacity:
                 stored += change
             elif change:

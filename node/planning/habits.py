@@ -1,5 +1,7 @@
 """A home's last fortnight, by time of day and in kWh. Load and solar are two rows."""
 
+import math
+
 import numpy as np
 
 from protocol.model import Vector
@@ -21,7 +23,7 @@ class Habits:
         self._count = self._count_before + weights[-1]
         self._mean = (self._sum_before + values[:, -1]) / np.maximum(self._count, 1e-9)
         self._brightest = np.maximum(self._brightest_before, values[1, -1])
-        self._last_day, self._has_last = np.where(known[-1], past[:, -1], past[:, -2]), known[-1] | known[-2]
+        self._last_day = np.where(known[-1], past[:, -1], past[:, -2])
         self._is_whole = bool(self._count.all())
         self.usual = self.profile(0, None)[0]
         self._miss: Vector | None = None
@@ -32,14 +34,15 @@ class Habits:
         for row, kwh in enumerate((load_kwh, pv_kwh)):
             self.past[row, -1, time] = self._last_day[row, time] = kwh
             self._mean[row, time] = (self._sum_before.item(row, time) + kwh) / count
-        self._brightest[time], self._has_last[time] = max(self._brightest_before.item(time), pv_kwh), True
+        self._brightest[time] = max(self._brightest_before.item(time), pv_kwh)
         self._is_whole = self._is_whole or bool(self._count.all())
         self.usual, self._miss = self.profile(0, None)[0], None
 
     def surplus(self, usual: Vector) -> list[float]:
         """By how much the last 24 hours passed `usual`."""
-        found: list[float] = np.add.reduce(self._last_day - usual, axis=1, where=self._has_last).tolist()
-        return found
+        more = self._last_day - usual
+        found: list[float] = np.add.reduce(more, axis=1).tolist()
+        return np.nansum(more, axis=1).tolist() if math.isnan(found[0]) else found
 
     @property
     def miss(self) -> Vector:

@@ -41,7 +41,7 @@ class CommunityTrader(Trader):
         return []
 
     def receive(self, message: Message, now: float) -> list[Message]:
-        if not isinstance(message, Call | Close):
+        if not isinstance(message, (Call, Close)):
             raise Dropped("unexpected")
         if self._sits_out(message):
             return []
@@ -87,7 +87,7 @@ class CommunityTrader(Trader):
             if isinstance(call, Quote) and terms:
                 price, fee, tier = margins(terms, call, plan)
                 plan.charge_above(plan.threshold, fee, tier)
-                metered_kwh = plan.outlook.metered_kwh * (terms.sharing.scheme == "connection")
+                metered_kwh = round(plan.outlook.metered_kwh * (terms.sharing.scheme == "connection"), 6)
             plan.expect(price)
             net, limit = plan.net_kwh, plan.limit_kwh
             if (weight := plan.weight) and not (carried_on and call.round == 0):
@@ -109,7 +109,7 @@ class CommunityTrader(Trader):
                 net_kwh=net_kwh,
                 weight=weight,
                 pliancy=self._pliancy.tolist() if weight and self._pliancy is not None else [],
-                metered_kwh=round(metered_kwh, 6),
+                metered_kwh=metered_kwh,
             )
         ]
 
