@@ -120,7 +120,10 @@ class Negotiation(MechanismHost):
             self._blank.add(member)
         if message.weight and member not in self._doubted:
             self._movers[member] = Mover(
-                net, message.weight, vector(message.pliancy) if message.pliancy else np.ones(len(net))
+                net,
+                message.weight,
+                vector(message.pliancy) if message.pliancy else np.ones(len(net)),
+                message.stands,
             )
         else:
             self._movers.pop(member, None)

@@ -30,6 +30,7 @@ class Gait(NamedTuple):
 
 # A negotiation that goes on from the last begins near its answer, and the next will go on with later slots.
 FROM_COLD, GOING_ON = Gait(10.0, 1.4, 1.0), Gait(5.0, 3.0, 3.0)
+STANDS_SECONDS = 3600  # For this long, plans that still balance at the last prices need no second round.
 
 # What a kWh past a grid limit is taken to cost, in units of the tariff. It is dearer than any device, so
 # a limit that can be met is met, and one that cannot is missed by as little as possible.
@@ -56,6 +57,7 @@ class Mover(NamedTuple):
     net_kwh: Vector
     weight: float
     pliancy: Vector
+    stands: bool = False
 
 
 class Sharing:
@@ -92,6 +94,7 @@ class Sharing:
         self._jitter, self._beats_left = 0.0, beats_left
         self._jitter_weight = min(charter.beat_seconds / JITTER_MEMORY_SECONDS, 1.0)
         self._gait = FROM_COLD
+        self._gone_over: int = earlier._gone_over if earlier else 0  # The last slot that had a second round.
         if earlier and len(earlier.price) == charter.steps:
             self._gait = GOING_ON
             moved = (slot - earlier.slot) // charter.calendar.slot_seconds
@@ -137,7 +140,11 @@ class Sharing:
         # Each node's own price differs from the common one by rho times how far its target has moved.
         targets = np.array([mover.net_kwh for mover in movers]) - shares * correction
         first = targets.shape != self._targets.shape
-        moved = np.ones_like(total) if first else np.abs(targets - self._targets).sum(axis=0) / weight
+        if first:  # How far the nodes would move is not yet known, unless all say that they would not.
+            stands = self.slot - self._gone_over < STANDS_SECONDS and all(mover.stands for mover in movers)
+            moved = np.full_like(total, 0.0 if stands else 1.0)
+        else:
+            moved, self._gone_over = np.abs(targets - self._targets).sum(axis=0) / weight, self.slot
         mismatch, unrest = np.abs(correction) * pliant / weight, moved * self.rho / prices.scale
         self.price, self.correction, self._targets = price, correction, targets
         if not first:

@@ -150,6 +150,7 @@ class Proposal(FromMember):
     pliancy: list[Annotated[float, Field(ge=LEAST_PLIANCY, le=1)]] = Field([], max_length=MAX_STEPS)
     # Behind one connection: what of the first step is past.
     metered_kwh: float = Field(0.0, ge=-1e12, le=1e12)
+    stands: bool = False  # The devices' plan is the last beat's, and only another price would change it.
 
 
 class Close(ToAll):

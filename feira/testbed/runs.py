@@ -6,17 +6,16 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Coroutine, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import date
-from functools import partial
 from pathlib import Path
-from threading import Thread
 from typing import Any, TypeVar
 
 from feira.testbed import clearing, utility
 from feira.testbed.community import Community
 from feira.testbed.journal import Journal
+from feira.testbed.meanwhile import measuring_meanwhile
 from feira.testbed.opening import Spread
 from feira.testbed.parties import make_parties
 from feira.testbed.period import Period, choose_period
@@ -55,44 +54,27 @@ def simulate(
     )
     if broker == "memory" and not (details or workers) and utility.nobody_moves(period):
         journal, parties = Journal(period), make_parties(period.community, pace_for(period, rebalance))
-        with _ledger_path(ledger) as path, _collecting_seldom():
-            houses = utility.settle_meters(
-                period, parties, path, journal, progress or (lambda done, total: None)
-            )
-        measured = measure(period, optimised=yardsticks, steered=False)
+        with measuring_meanwhile(period, optimised=yardsticks, steered=False) as measured_when_done:
+            with _ledger_path(ledger) as path, _collecting_seldom():
+                houses = utility.settle_meters(
+                    period, parties, path, journal, progress or (lambda done, total: None)
+                )
+            measured = measured_when_done()
         return timed(
             score(period, journal, houses, measured, mechanism="community", rebalance=rebalance), began
         )
-    yardsticks_when_done = _measure_meanwhile(period, yardsticks)
-    simulation = replay(
-        period,
-        broker=broker,
-        rebalance=rebalance,
-        seed=seed,
-        ledger=ledger,
-        progress=progress,
-        workers=workers,
-        details=details,
-    )
-    return timed(result_of(simulation, yardsticks_when_done()), began)
-
-
-def _measure_meanwhile(period: Period, optimised: bool) -> Callable[[], Yardsticks]:
-    """The central planner's solver lets go of Python, so it can have another core to itself."""
-    if not optimised:
-        return partial(measure, period, optimised=False)
-    import feira.testbed.central  # noqa: F401 - two threads must not import at once
-
-    found = Future[Yardsticks]()
-
-    def work() -> None:
-        try:
-            found.set_result(measure(period))
-        except BaseException as error:
-            found.set_exception(error)
-
-    Thread(target=work, daemon=True).start()  # A run that is stopped does not wait for it.
-    return found.result
+    with measuring_meanwhile(period, optimised=yardsticks) as measured_when_done:
+        simulation = replay(
+            period,
+            broker=broker,
+            rebalance=rebalance,
+            seed=seed,
+            ledger=ledger,
+            progress=progress,
+            workers=workers,
+            details=details,
+        )
+        return timed(result_of(simulation, measured_when_done()), began)
 
 
 def replay(

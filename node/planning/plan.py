@@ -82,6 +82,11 @@ class Plan:
     def net_kwh(self) -> Vector:
         return sum(self.energy.values(), self.base)
 
+    @property
+    def moves_battery_alone(self) -> bool:
+        battery = self._moving[0] if len(self._moving) == 1 else None
+        return isinstance(battery, Battery) and LoneBattery.suits(battery, self.outlook)
+
     def bounds(self) -> tuple[Vector, Vector]:
         """The least and the most net energy in each step, taken by itself."""
         least, most = (sum((reach[side] for reach in self._reach.values()), self.base) for side in (0, 1))
@@ -156,7 +161,7 @@ class Plan:
         if self._tier:
             tier = Tier(kink + np.maximum(self._tier.kwh - np.maximum(self.threshold, 0), 0), self._tier.fee)
         with_fee = bool(np.count_nonzero(self._fee))
-        if len(moving) == 1 and isinstance(moving[0], Battery) and LoneBattery.suits(moving[0], outlook):
+        if self.moves_battery_alone and isinstance(moving[0], Battery):
             fees = [Fee(self._fee, *ramp(outlook, kink, self.weight))] if with_fee else []
             fees += [Fee(tier.fee, tier.kwh, np.zeros_like(kink))] if tier else []
             return LoneBattery(moving[0], outlook, self.strides or single_steps(len(kink)), fees, room)

@@ -110,6 +110,7 @@ class CommunityTrader(Trader):
                 weight=weight,
                 pliancy=self._pliancy.tolist() if weight and self._pliancy is not None else [],
                 metered_kwh=metered_kwh,
+                stands=carried_on and call.round == 0 and self._heeds_price_alone(),
             )
         ]
 
@@ -117,7 +118,8 @@ class CommunityTrader(Trader):
         """Whether the new plan may stand as the first answer.
 
         The first call repeats the last beat's prices, which know nothing of what has happened since. A plan
-        that was agreed at those has nothing to learn from them, and a second round always follows.
+        that was agreed at those has nothing to learn from them. If they no longer balance the plans, a
+        second round follows.
         """
         household, charter = self.household, self.household.charter
         agreed = household.price is not None and household.plan is not None and household.plan.weight > 0
@@ -125,7 +127,12 @@ class CommunityTrader(Trader):
         if not (plan and plan.weight and household.may_stride):
             return False
         plan.strides = strides(charter.calendar, plan.prices, self.beat[0], charter.steps)
-        return agreed and charter.pace.max_rounds > 1 and not plan.outlook.demands
+        return agreed and charter.pace.max_rounds > 1 and plan.moves_battery_alone
+
+    def _heeds_price_alone(self) -> bool:
+        """Under a fee, or within a slot, a plan also rests on what its own home is doing just now."""
+        charter = self.household.charter
+        return not charter.tariff.local_fee and charter.beat_seconds == charter.calendar.slot_seconds
 
     def _close(self, now: float) -> None:
         self._closed, self.wake_at = True, math.inf
