@@ -156,14 +156,13 @@ class SlotState:
         If finding it has settled the slot as it now stands, that settlement is returned.
         """
         self.terms = terms
-        self.welcome()
-        if self.terms.price is not None:
-            return None
-        found = self.settlement(terms)
-        self.terms = terms.model_copy(update={"price": found.price})
+        found = self.welcome()
+        if self.terms.price is None:
+            found = self.settlement(terms)
+            self.terms = terms.model_copy(update={"price": found.price})
         return found if terms.agreed_within is None else None
 
-    def welcome(self) -> None:
+    def welcome(self) -> Settlement | None:
         """Readings of members without a node, who cannot time them, replace their forecasts in the price.
 
         A late main meter makes it anew too, under own tariffs: only now is it known whose tariffs bound it.
@@ -172,10 +171,10 @@ class SlotState:
         unbound = came and not any(entry.bought_wh for entry in self.entries.values())
         if terms and ((unbound and terms.own) or terms.awaited.keys() & self.registers.keys()):
             awaited = {member: wh for member, wh in terms.awaited.items() if member not in self.registers}
-            price = self.settlement(
-                terms.as_agreed().model_copy(update={"awaited": awaited, "price": None})
-            ).price
-            self.terms = terms.model_copy(update={"awaited": awaited, "price": price})
+            found = self.settlement(terms.as_agreed().model_copy(update={"awaited": awaited, "price": None}))
+            self.terms = terms.model_copy(update={"awaited": awaited, "price": found.price})
+            return found
+        return None
 
     def take_split(self, split: dict[str, int]) -> bool:
         """Whether that is news."""

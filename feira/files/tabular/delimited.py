@@ -74,8 +74,9 @@ def _lines(pieces: Iterable[str], path: Path) -> Iterator[list[str]]:
 def _delimiter(text: str) -> str:
     """The sign that splits the most lines alike. Commas come last, since they may be decimal marks."""
     # A sign within quotation marks parts nothing, as in "BZN|NL".
-    head = re.sub(r'(?m)(?<![^\n\t;|, ])"[^"\n]*"(?=[\t;|,]|$)', "x", text[:300_000])
-    lines = [line for line in head.split("\n")[:300] if line.strip()]
+    head = "\n".join(text[:300_000].split("\n", 300)[:300])
+    head = re.sub(r'(?m)(?<![^\n\t;|, ])"[^"\n]*"(?=[\t;|,]|$)', "x", head)
+    lines = [line for line in head.split("\n") if line.strip()]
     scores = {}
     for delimiter in "\t;|,":
         try:
