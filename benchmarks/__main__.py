@@ -29,6 +29,7 @@ USUAL = {
 }
 # Minutes each, so only when asked for.
 LONG = {
+    "release": [],
     "year": [],
     "equilibrium": [],
     "legacy": [],

@@ -3,11 +3,12 @@
 The second table has what it cost the coordinator's process and the broker, and where that would lead.
 """
 
+import re
 import resource
 import sys
 import time
 
-from benchmarks.bench import fastest, mosquitto, print_table, verdict
+from benchmarks.bench import fastest, mosquitto, print_table, released, run_module, verdict
 from benchmarks.streets import street
 from coordinator.cores import available_cores
 from feira.testbed import clearing
@@ -48,10 +49,14 @@ def main() -> None:
     rounds, gap, cost = summary["rounds"]["max"], summary["gap"], summary["cost"]
     ours = f"feira, {rounds} rounds, {workers} workers", f"{seconds:.1f} s", f"{cost['market']:,.2f}"
     target = verdict("within 0.1% in under 30 s", abs(gap) <= 1e-3 and seconds < 30)
+    table = run_module("benchmarks.cold_start", nodes, source=released()).output
+    label, *then = re.search(r"\| feira, (.+?) \| (.+?) \| (.+?) \| (.+?) \|", table).groups()
+    no_slower = verdict("no slower", round(seconds, 1) <= float(then[0].removesuffix(" s")))
     print_table(
         [f"{nodes:,} nodes, {period.slots} slots", "Time", "Cost", "Gap", "Target"],
         [
             [*ours, f"{gap:.3%}", target],
+            [f"Release 0.1, {label}", *then, no_slower],
             [
                 "The central optimum, with the other yardsticks",
                 f"{central:.1f} s",

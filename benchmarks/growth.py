@@ -17,12 +17,13 @@ SERIES = [((30, 48), [(300, 48), (30, 480)]), ((1000, 2), [(10_000, 2)])]
 
 
 def measure_one(homes: int, hours: int) -> None:
-    from benchmarks.streets import street
+    from benchmarks.streets import busy_street, street
     from feira.testbed.period import choose_period
     from feira.testbed.runs import replay, result_of
     from feira.testbed.yardsticks import measure
 
-    period = choose_period(street(0, homes, days=-(-hours // 24)), hours=hours)
+    community = busy_street(homes, hours // 24) if hours >= 24 else street(0, homes, days=1)
+    period = choose_period(community, hours=hours)
     for member in period.community.members:
         period.data(member)
     before = megabytes(resource.getrusage(resource.RUSAGE_SELF))

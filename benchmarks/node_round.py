@@ -15,7 +15,6 @@ from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
-import osqp
 
 from benchmarks.bench import fastest, print_table, verdict
 from benchmarks.streets import street
@@ -24,6 +23,7 @@ from feira.testbed.journal import Journal
 from feira.testbed.period import choose_period
 from node.agent import Agent
 from node.devices import Battery
+from node.planning.lone_battery import LoneBattery
 from node.planning.plan import Plan
 from protocol.messages import Message
 from protocol.model import Vector
@@ -40,38 +40,29 @@ class Round(NamedTuple):
     rho: Vector
     answer: Vector
     seconds: float
-    in_osqp: float
 
 
 def record() -> dict[Battery, list[Round]]:
     period = choose_period(street(0, 30, days=1, slot_minutes=15), days=1, whole_slots=True)
-    rounds, asked, solves = defaultdict(list), [], []
-    receive, answer, solve = Agent.receive, Plan.answer, osqp.OSQP.solve
+    rounds, asked = defaultdict(list), []
+    receive, answer = Agent.receive, Plan.answer
 
     def noted(plan: Plan, *arguments: Vector) -> None:
         asked[:] = arguments
         answer(plan, *arguments)
 
-    def solved(solver: osqp.OSQP, **options: object) -> object:
-        seconds, result = clocked(partial(solve, solver, **options))
-        solves.append(seconds)
-        return result
-
     def timed(agent: Agent, message: Message, now: float) -> list[Message]:
-        solves.clear()
+        asked.clear()
         seconds, answers = clocked(partial(receive, agent, message, now))
-        if solves:
+        if asked:
             plan, (price, target, rho) = agent.household.plan, asked
-            linear = price - rho * (target - plan.base)
-            one = Round(linear, rho, plan.energy["battery"], seconds, sum(solves))
-            rounds[agent.household.preferences.battery].append(one)
+            battery = next(device for device in plan.devices if isinstance(device, Battery))
+            rounds[battery].append(
+                Round(price - rho * (target - plan.base), rho, plan.energy["battery"], seconds)
+            )
         return answers
 
-    with (
-        patch.object(Agent, "receive", timed),
-        patch.object(Plan, "answer", noted),
-        patch.object(osqp.OSQP, "solve", solved),
-    ):
+    with patch.object(Agent, "receive", timed), patch.object(Plan, "answer", noted):
         asyncio.run(negotiate(period, Journal(period), "memory"))
     return rounds
 
@@ -124,7 +115,9 @@ def replay(homes: dict[Battery, list[Round]], make: Callable, solver: str) -> tu
 def main() -> None:
     homes = record()
     rounds = [one for own in homes.values() for one in own[1:]]
-    ours, in_osqp = np.mean([(one.seconds, one.in_osqp) for one in rounds], axis=0)
+    ours = np.mean([one.seconds for one in rounds])
+    with patch.object(LoneBattery, "suits", return_value=False):
+        general = np.mean([one.seconds for own in record().values() for one in own[1:]])
     peers = {
         f"cvxpy with {solver}, {label}": replay(homes, make, solver)
         for label, make in (("built each round", rebuilt), ("compiled once", compiled))
@@ -139,7 +132,13 @@ def main() -> None:
 
     rows = [
         ["feira's node", f"{ours * 1e3:.2f} ms", "", difference([one.answer for one in rounds]), ""],
-        ["Of that, in OSQP's solve", f"{in_osqp * 1e3:.2f} ms", "", "", ""],
+        [
+            "The same node on OSQP, as with other devices",
+            f"{general * 1e3:.2f} ms",
+            f"{general / ours:.1f}",
+            "",
+            "",
+        ],
     ]
     for label, (seconds, answers) in peers.items():
         figures = f"{seconds * 1e3:.2f} ms", f"{seconds / ours:.1f}", difference(answers)

@@ -7,11 +7,12 @@ from itertools import combinations
 import numpy as np
 
 from feira.testbed.community import Community, Member
+from feira.testbed.homes import made_up
 from feira.testbed.homes.generated import GeneratedProfile, Sizes, Street, Weather
-from node.devices import Battery, Elastic, Generator
+from node.devices import Battery, Car, Elastic, Generator, WaterHeater
 from node.trading.preferences import Preferences
 from protocol.charter import Rules, TradeLink
-from protocol.tariff import Tariff, TariffPeriod
+from protocol.tariff import Lot, Tariff, TariffPeriod
 
 ZONE = "America/Sao_Paulo"
 
@@ -76,3 +77,23 @@ def street(
     return replace(
         community, links=tuple(TradeLink(between=pair, fee=draw(0, link_fee) * money) for pair in pairs)
     )
+
+
+def busy_street(members: int, days: int) -> Community:
+    """Those without a battery have a car or a water heater. Every other home has its own tariff."""
+    plain, homes = street(0, members, days=days), []
+    weather = Weather(Street(start=plain.start, days=days), ZONE)
+    car, heater = Car(power_kw=7.4), WaterHeater(capacity_kwh=9, power_kw=3)
+    for index, home in enumerate(plain.members):
+        if index % 3 == 1:
+            uses = {car.name: made_up.sessions(weather, home.id, car, 8.0)}
+            home = replace(home, preferences=Preferences(car=car), uses=uses)
+        elif index % 3 == 2:
+            uses = {heater.name: made_up.draws(weather, home.id, heater, None)}
+            home = replace(home, preferences=Preferences(water_heater=heater), uses=uses)
+        homes.append(home)
+    own = {
+        "named": {"flat": Tariff(buy=0.3, sell=0.07)},
+        "lots": {home.id: Lot(tariff="flat") for home in homes[1::2]},
+    }
+    return replace(plain, members=tuple(homes)).changed(tariff=plain.rules.tariff.model_copy(update=own))

@@ -9,15 +9,15 @@ from benchmarks.week import simulate, write_community
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        file, kind = write_community(Path(folder))
-        ran = simulate(file)
-    summary = json.loads(ran.output)
-    figures = f"{summary['slots']:,}", f"{ran.seconds:.0f} s", f"{ran.megabytes:,.0f} MB"
-    print_table(
-        [f"A year of 17 {kind} homes", "Slots", "Time", "Peak memory", "Target"],
-        [["`feira simulate`, with yardsticks", *figures, verdict("about 5 minutes", ran.seconds <= 330)]],
-    )
+    rows = []
+    for minutes, batteries in (60, True), (15, True), (15, False):
+        with tempfile.TemporaryDirectory() as folder:
+            file, kind = write_community(Path(folder), minutes, batteries)
+            ran = simulate(file)
+        figures = f"{json.loads(ran.output)['slots']:,}", f"{ran.seconds:.0f} s", f"{ran.megabytes:,.0f} MB"
+        label = f"{minutes} minutes a slot, {'six' if batteries else 'no'} batteries"
+        rows.append([label, *figures, verdict("2 minutes", ran.seconds <= 120)])
+    print_table([f"A year of 17 {kind} homes", "Slots", "Time", "Peak memory", "Aim"], rows)
 
 
 if __name__ == "__main__":

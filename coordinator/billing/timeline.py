@@ -8,7 +8,6 @@ from babel.numbers import get_currency_precision
 
 from coordinator.ledger import Books, Ledger
 from coordinator.ledger.records import Closing, Netting
-from protocol.calendar import Calendar
 from protocol.errors import InputError
 
 ONE_DAY = timedelta(days=1)
@@ -49,7 +48,7 @@ class Timeline:
 
     def __init__(self, books: Books) -> None:
         self.path, self.opening, self.closings = books.path, books.opening(), books.closings()
-        self.calendar = Calendar(self.opening.timezone, self.opening.slot_minutes)
+        self.calendar = self.opening.calendar()
         self.closed = {self.period(c.start, c.end): record for record, c in self.closings.items()}
         self.closed_to = max((period.last for period in self.closed), default=None)
         self.span, since = books.span(), books.netted_since()

@@ -11,7 +11,7 @@ import numpy as np
 from coordinator.ledger.books import Books
 from coordinator.ledger.records import NO_NODE, DatedRules, DatedTariff, MemberBody
 from coordinator.settlement.terms import Rates, Terms
-from protocol.calendar import DAY, Calendar
+from protocol.calendar import DAY
 from protocol.charter import Charter
 from protocol.currency import far_from_usual
 from protocol.tariff import PriceSeries, SlotPrices, Tariff
@@ -30,7 +30,7 @@ class Chronicle:
 
     def __init__(self, books: Books) -> None:
         opening = books.opening()
-        self._books, self._calendar = books, Calendar(opening.timezone, opening.slot_minutes)
+        self._books, self._calendar = books, opening.calendar()
         self._currency = opening.currency
         self._tariffs: list[DatedTariff] = []
         self._rules: list[DatedRules] = []

@@ -153,7 +153,7 @@ def reprice(
     """
     with books.snapshot():
         opening, chronicle = books.opening(), Chronicle(books)
-    calendar, outcome = Calendar(opening.timezone, opening.slot_minutes), Repricing()
+    calendar, outcome = opening.calendar(), Repricing()
     wanted: dict[int, Rates] = {}
     for dated in tariffs:
         assert dated.until is not None

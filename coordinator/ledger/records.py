@@ -15,6 +15,7 @@ from pydantic import Field
 
 from coordinator.settlement.slot import Entry
 from coordinator.settlement.terms import Terms
+from protocol.calendar import Calendar
 from protocol.charter import Mechanism, PriceRule, SettlementRule
 from protocol.errors import InputError
 from protocol.evidence import Reading, Trade
@@ -68,6 +69,9 @@ class Opening(Model):
     currency: str
     slot_minutes: int
     key: str
+
+    def calendar(self) -> Calendar:
+        return Calendar(self.timezone, self.slot_minutes)
 
 
 class Netting(Model):

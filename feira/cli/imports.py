@@ -106,7 +106,6 @@ def import_split(
     from feira.pilot.files.operator import CommunityFolder
     from feira.treasury import splits
     from protocol.amounts import MICRO
-    from protocol.calendar import Calendar
 
     meter.meter_options(timezone=timezone)
     warnings, folder = Warnings(), CommunityFolder(ledger.parent)
@@ -115,7 +114,7 @@ def import_split(
         with books.snapshot():
             opening = books.opening()
             meters = {member: seats[member].meters if member in seats else () for member in books.tenures()}
-        calendar = Calendar(opening.timezone, opening.slot_minutes)
+        calendar = opening.calendar()
         split = splits.read_split(
             file, meters, calendar, timezone=timezone, ends=stamps == "end", sheet=sheet
         )

@@ -145,7 +145,6 @@ def correct(
     from feira.pilot.files.ledger import open_to_append
     from feira.treasury.corrections import readings_by_slot, refuse_assumptions
     from protocol.amounts import MICRO
-    from protocol.calendar import Calendar
 
     options = meter.meter_options(
         timezone=timezone, unit=unit, direction=direction, date_order=date_order, stamps=stamps,
@@ -154,7 +153,7 @@ def correct(
     with Books(ledger) if dry_run else open_to_append(ledger, key_file) as books:
         with books.snapshot():
             opening, (_, last) = books.opening(), books.span() or (0, 0)
-        calendar = Calendar(opening.timezone, opening.slot_minutes)
+        calendar = opening.calendar()
         data = read_meter(file, options, default_timezone=opening.timezone)
         for warning in data.warnings:
             warn(warning)

@@ -10,7 +10,6 @@ from pydantic import ValidationError
 
 from coordinator.cores import available_cores
 from coordinator.ledger import Audit, verify
-from protocol.calendar import Calendar
 from protocol.errors import InputError
 from protocol.messages import Receipt
 
@@ -47,7 +46,7 @@ def summarise_audit(audit: Audit) -> dict[str, Any]:
     # A forged record may hold any time zone and any slot.
     with suppress(ValueError, KeyError, OSError, ArithmeticError):
         if opening and audit.slot is not None:
-            start = Calendar(opening.timezone, opening.slot_minutes).local(audit.slot).isoformat()
+            start = opening.calendar().local(audit.slot).isoformat()
     return {
         "ok": audit.ok,
         "community": opening.name if opening else None,

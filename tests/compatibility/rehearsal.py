@@ -278,7 +278,9 @@ def record_messages(month):
         *terms_for_nodes(charter, slot),
         say.Call(**call),
         say.Quote(**call, scarcity=steps, local=steps, allotted_kwh=steps),
-        say.Proposal(**beat, member="roof", net_kwh=steps, weight=2, pliancy=steps, metered_kwh=0.1),
+        say.Proposal(
+            **beat, member="roof", net_kwh=steps, weight=2, pliancy=steps, metered_kwh=0.1, stands=True
+        ),
         say.Close(slot=slot, negotiation=1, price=steps),
         say.Orders(**roof, revision=1, orders=(say.Order(side="sell", energy_wh=1200, price=100_000),)),
         say.Clearing(slot=slot, price=175_000, volume_wh=1200, demand_wh=300, supply_wh=200),

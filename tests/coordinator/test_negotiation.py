@@ -66,3 +66,21 @@ def test_the_last_minute_cannot_swing_the_price():
         negotiation.receive(answer(call, "a", 1.0), START + 60 * minute)
         negotiation.receive(answer(call, "b", 0.0 if minute == 59 else -2.0), START + 60 * minute)
     assert negotiation.talk.about(START).price(START + HOUR) == round((59 * 100_000 + 300_000) / 60)
+
+
+@pytest.mark.parametrize(
+    ("stands", "net_kwh", "rounds"),
+    [(True, 1.0, [2, 1, 1, 1, 2, 1]), (False, 1.0, [2] * 6), (True, -1.0, [2, 2])],
+    ids=["for up to an hour", "if all say so", "while they balance"],
+)
+def test_plans_stand_without_a_second_round(stands, net_kwh, rounds):
+    charter = charter_of("a", "b", slot_minutes=15, pace=Pace(steps=2, rebalance_seconds=900, max_rounds=2))
+    negotiation, taken = Negotiation(charter, lambda *_: True), []
+    for index in range(len(rounds)):
+        now, kwh = START + 900 * index, net_kwh if index else 1.0
+        (call,) = negotiation.tick(now)
+        while isinstance(call, Call):
+            negotiation.receive(answer(call, "a", kwh, weight=1, stands=True), now)
+            (call,) = negotiation.receive(answer(call, "b", kwh, weight=1, stands=stands), now)
+        taken.append(len(negotiation.prospect.residuals))
+    assert taken == rounds

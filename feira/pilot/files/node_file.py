@@ -1,4 +1,4 @@
-"""A node's folder, and the node.toml that its owner edits. See docs/pilot.md and docs/hardware.md."""
+"""A node's folder, and the node.toml that its owner edits. See docs/home.md and docs/hardware.md."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -7,7 +7,6 @@ from pathlib import Path
 from coordinator.billing import BillingPeriod
 from coordinator.ledger import Books
 from coordinator.upstream.allocation.study import Note
-from protocol.calendar import Calendar
 
 MOST_NAMED = 5
 
@@ -17,7 +16,7 @@ def read_consumption(ledger: Path, months: Iterable[str]) -> tuple[dict[str, dic
     consumption, notes = {}, []
     with Books(ledger) as books, books.snapshot():
         opening, members = books.opening(), books.member_keys()
-        calendar = Calendar(opening.timezone, opening.slot_minutes)
+        calendar = opening.calendar()
         for month in sorted(months):
             period = BillingPeriod.month_of(date.fromisoformat(f"{month}-01"))
             start, end = calendar.midnight(period.first), calendar.midnight(period.last + timedelta(days=1))
