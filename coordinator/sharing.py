@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from protocol.charter import Charter
+from protocol.messages import STANDS_SECONDS
 from protocol.model import Vector
 from protocol.planning import PlanningPrices, planning_prices, shifted
 
@@ -30,7 +31,6 @@ class Gait(NamedTuple):
 
 # A negotiation that goes on from the last begins near its answer, and the next will go on with later slots.
 FROM_COLD, GOING_ON = Gait(10.0, 1.4, 1.0), Gait(5.0, 3.0, 3.0)
-STANDS_SECONDS = 3600  # For this long, plans that still balance at the last prices need no second round.
 
 # What a kWh past a grid limit is taken to cost, in units of the tariff. It is dearer than any device, so
 # a limit that can be met is met, and one that cannot is missed by as little as possible.

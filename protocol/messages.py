@@ -16,6 +16,7 @@ MAX_ORDERS = 64
 MAX_TRADES = 1000
 MOST_AVOIDED = 8
 LEAST_PLIANCY = 0.0625
+STANDS_SECONDS = 3600  # For this long, plans that still balance at the last prices need no second round.
 LEAST_WEIGHT = 1e-9  # Prices move by the inverse of the weights, and would overflow.
 
 Steps = Annotated[list[Annotated[float, Field(ge=-1e12, le=1e12)]], Field(max_length=MAX_STEPS)]

@@ -7,8 +7,10 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from pathlib import Path
+from subprocess import DEVNULL
 
 from coordinator.cores import available_cores
 from feira.testbed.period import Period
@@ -36,36 +38,32 @@ def measuring_meanwhile(period: Period, **options: bool) -> Iterator[Callable[[]
     if task is None:
         yield here
         return
-    # Not by multiprocessing, which would run the caller's script again.
-    command = [sys.executable, "-P", "-m", __name__]
-    settings = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    with tempfile.TemporaryFile() as given:
-        given.write(task)
-        given.seek(0)
-        other = subprocess.Popen(
-            command, stdin=given, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=settings
-        )
+    with tempfile.TemporaryDirectory(prefix="feira-") as folder, ExitStack() as stack:
+        file, other = Path(folder, "yardsticks"), None
+        # Not by multiprocessing, which would run the caller's script again.
+        command = [sys.executable, "-P", "-m", __name__, str(file)]
+        settings = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        with suppress(OSError):
+            file.write_bytes(task)
+            other = stack.enter_context(
+                subprocess.Popen(command, stdout=DEVNULL, stderr=DEVNULL, env=settings)
+            )
+            stack.callback(other.kill)
 
-    def found() -> Yardsticks:
-        answer = other.communicate()[0]
-        return here() if other.returncode else pickle.loads(answer)
+        def found() -> Yardsticks:
+            answer = pickle.loads(file.read_bytes()) if other and other.wait() == 0 else None
+            return answer if isinstance(answer, Yardsticks) else here()
 
-    with other:
-        try:
-            yield found
-        finally:
-            other.kill()
+        yield found
 
 
-def main() -> None:
+def main(file: Path) -> None:
+    """The answer takes the task's place."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    answer = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # Whatever a solver prints is no part of the answer.
-    community, start, slots, beats, options = pickle.load(sys.stdin.buffer)
+    community, start, slots, beats, options = pickle.loads(file.read_bytes())
     calendar = Calendar(community.rules.timezone, community.rules.slot_minutes)
-    with answer:
-        pickle.dump(measure(Period(community, calendar, start, slots, beats), **options), answer)
+    file.write_bytes(pickle.dumps(measure(Period(community, calendar, start, slots, beats), **options)))
 
 
 if __name__ == "__main__":
-    main()
+    main(Path(sys.argv[1]))

@@ -12,9 +12,12 @@ from node.planning.strides import strides
 from node.trading.margins import margins
 from node.trading.pliancy import adapted
 from node.trading.trader import Trader
+from protocol.charter import Charter
 from protocol.errors import Dropped
-from protocol.messages import Call, Close, Message, Proposal, Quote
+from protocol.messages import STANDS_SECONDS, Call, Close, Message, Proposal, Quote
 from protocol.model import Vector, vector
+
+LONG_HORIZON_HOURS = 12
 
 
 class CommunityTrader(Trader):
@@ -24,6 +27,8 @@ class CommunityTrader(Trader):
         self._closed = True
         self._plan: Plan | None = None
         self._pliancy: Vector | None = None  # Until the plan has been pushed, it is 1 throughout.
+        self._good_until = 0  # A beat that begins by then may go on from the plan that was last solved.
+        self._solved_under: Charter | None = None
 
     def begin(self, beat: Beat, now: float) -> list[Message]:
         if beat > self.beat:
@@ -79,9 +84,9 @@ class CommunityTrader(Trader):
         if call.round <= self._round:
             raise Dropped("replayed")
         first, self._round = self._round < 0, call.round
-        carried_on = first and self._replan(now)
+        carried_on = first and self._replan(now) and call.round == 0
         plan = self._plan
-        net_kwh, weight, metered_kwh, terms = [], 0.0, 0.0, self.household.terms
+        net_kwh, weight, metered_kwh, stands, terms = [], 0.0, 0.0, False, self.household.terms
         if plan:
             price = vector(call.price)
             if isinstance(call, Quote) and terms:
@@ -90,14 +95,16 @@ class CommunityTrader(Trader):
                 metered_kwh = round(plan.outlook.metered_kwh * (terms.sharing.scheme == "connection"), 6)
             plan.expect(price)
             net, limit = plan.net_kwh, plan.limit_kwh
-            if (weight := plan.weight) and not (carried_on and call.round == 0):
+            if (weight := plan.weight) and not carried_on:
                 pliancy = 1.0 if self._pliancy is None else self._pliancy
                 before, share = net, weight * pliancy
                 push = share * vector(call.correction)
                 plan.answer(price, before - push, vector(call.rho) / share)
+                self._note_solved(plan)
                 net = plan.net_kwh
                 if not first:
                     self._pliancy = adapted(pliancy, push, net - before, weight)
+            stands = carried_on and plan.moves_battery_alone and self._may_stand(plan)
             # A load that we do not control may pass the connection, but a proposal may not.
             net_kwh = (net if limit == math.inf else net.clip(-limit, limit)).round(6).tolist()
         return [
@@ -110,29 +117,40 @@ class CommunityTrader(Trader):
                 weight=weight,
                 pliancy=self._pliancy.tolist() if weight and self._pliancy is not None else [],
                 metered_kwh=metered_kwh,
-                stands=carried_on and call.round == 0 and self._heeds_price_alone(),
+                stands=stands,
             )
         ]
 
     def _replan(self, now: float) -> bool:
-        """Whether the new plan may stand as the first answer.
+        """Whether the new plan may serve as the first answer.
 
         The first call repeats the last beat's prices, which know nothing of what has happened since. A plan
         that was agreed at those has nothing to learn from them. If they no longer balance the plans, a
-        second round follows.
+        second round follows. One that we were not part of, or never heard, leaves us to answer the next call.
         """
         household, charter = self.household, self.household.charter
-        agreed = household.price is not None and household.plan is not None and household.plan.weight > 0
+        is_fresh = household.price is not None and self._good_until >= charter.beat_span(*self.beat)[0]
         self._plan, self._pliancy = (plan := household.replan(self.beat, now)), None
         if not (plan and plan.weight and household.may_stride):
             return False
         plan.strides = strides(charter.calendar, plan.prices, self.beat[0], charter.steps)
-        return agreed and charter.pace.max_rounds > 1 and plan.moves_battery_alone
+        is_fresh = is_fresh and self._solved_under is charter
+        return is_fresh and charter.pace.max_rounds > 1 and plan.moves_battery_alone
 
-    def _heeds_price_alone(self) -> bool:
-        """Under a fee, or within a slot, a plan also rests on what its own home is doing just now."""
+    def _note_solved(self, plan: Plan) -> None:
+        charter = self._solved_under = self.household.charter
+        start, end = charter.beat_span(*self.beat)
+        self._good_until = start + STANDS_SECONDS if self._may_stand(plan) else end
+
+    def _may_stand(self, plan: Plan) -> bool:
+        """Under a fee, on modes or within a slot, a plan also rests on what its own home is doing just now.
+
+        And over a short horizon, each new step may bring a price that matters at once.
+        """
         charter = self.household.charter
-        return not charter.tariff.local_fee and charter.beat_seconds == charter.calendar.slot_seconds
+        own_news = charter.tariff.local_fee or plan.outlook.modes_only
+        by_slot = charter.beat_seconds == charter.calendar.slot_seconds
+        return by_slot and not own_news and charter.steps * charter.calendar.slot_hours >= LONG_HORIZON_HOURS
 
     def _close(self, now: float) -> None:
         self._closed, self.wake_at = True, math.inf

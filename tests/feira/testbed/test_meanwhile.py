@@ -44,3 +44,10 @@ def test_a_callers_own_classes_are_measured_here(started):
     with meanwhile.measuring_meanwhile(period, optimised=False) as found:
         assert found() == measure(period, optimised=False)
     assert not started
+
+
+def test_they_are_measured_here_if_no_python_can_be_started(started, monkeypatch):
+    monkeypatch.setattr("sys.executable", "/no/such/python")
+    period = choose_period(street(0, 3, days=1))
+    with meanwhile.measuring_meanwhile(period, optimised=False) as found:
+        assert found() == measure(period, optimised=False)
