@@ -43,7 +43,7 @@ async def with_feira(url: str, nodes: int, rounds: int) -> tuple[float, Sealed, 
     # No residual is below zero, so every round is held.
     pace = Pace(rebalance_seconds=None, max_rounds=rounds + 1).model_copy(update={"tolerance": -1.0})
     parties = make_parties(community, pace)
-    chair, ends, latest = Chair(parties, Journal(period)), [], {}
+    chair, ends, latest = Chair(period, parties, Journal(period)), [], {}
 
     def receive(proposal: Proposal, now: float) -> list[Message]:
         latest[proposal.member] = proposal
