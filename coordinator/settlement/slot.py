@@ -125,7 +125,7 @@ def settle(terms: Terms, readings: Iterable[Reading | Metering], trades: Iterabl
             to_neighbours,
             fee // 1000,
             amount - to_neighbours - fee // 1000,
-            (import_wh * buy - export_wh * sell) // 1000,
+            utility_bill(terms, import_wh, export_wh, member),
         )
     if main:
         entries[main.member] = _unexplained(terms, main, entries.values())

@@ -33,8 +33,9 @@ GROUPS = {
 }
 COMMANDS = {name: group for group, names in GROUPS.items() for name in names}
 
-# What the `coordinator` extra installs, by import name.
 RUNS = "simulate", "clear", "compare"
+
+# What the `coordinator` extra installs, by import name.
 EXTRA = {
     "amqtt", "babel", "clarabel", "cvxpy", "defusedxml", "fastapi", "highspy",
     "jinja2", "openpyxl", "pandas", "plotly", "prometheus_client", "starlette",

@@ -83,9 +83,10 @@ class Plan:
         return sum(self.energy.values(), self.base)
 
     @property
-    def moves_battery_alone(self) -> bool:
+    def lone_battery(self) -> Battery | None:
+        """The battery, if it is all that moves and can be solved exactly."""
         battery = self._moving[0] if len(self._moving) == 1 else None
-        return isinstance(battery, Battery) and LoneBattery.suits(battery, self.outlook)
+        return battery if isinstance(battery, Battery) and LoneBattery.suits(battery, self.outlook) else None
 
     def bounds(self) -> tuple[Vector, Vector]:
         """The least and the most net energy in each step, taken by itself."""
@@ -161,10 +162,10 @@ class Plan:
         if self._tier:
             tier = Tier(kink + np.maximum(self._tier.kwh - np.maximum(self.threshold, 0), 0), self._tier.fee)
         with_fee = bool(np.count_nonzero(self._fee))
-        if self.moves_battery_alone and isinstance(moving[0], Battery):
+        if battery := self.lone_battery:
             fees = [Fee(self._fee, *ramp(outlook, kink, self.weight))] if with_fee else []
             fees += [Fee(tier.fee, tier.kwh, np.zeros_like(kink))] if tier else []
-            return LoneBattery(moving[0], outlook, self.strides or single_steps(len(kink)), fees, room)
+            return LoneBattery(battery, outlook, self.strides or single_steps(len(kink)), fees, room)
         shape = {"with_fee": with_fee, "bounded": room is not None, "tiered": tier is not None}
         key = (len(kink), *shape.values(), *names)
         if key not in self._solvers:

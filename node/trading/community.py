@@ -104,7 +104,7 @@ class CommunityTrader(Trader):
                 net = plan.net_kwh
                 if not first:
                     self._pliancy = adapted(pliancy, push, net - before, weight)
-            stands = carried_on and plan.moves_battery_alone and self._may_stand(plan)
+            stands = carried_on and plan.lone_battery is not None and self._may_stand(plan)
             # A load that we do not control may pass the connection, but a proposal may not.
             net_kwh = (net if limit == math.inf else net.clip(-limit, limit)).round(6).tolist()
         return [
@@ -135,7 +135,7 @@ class CommunityTrader(Trader):
             return False
         plan.strides = strides(charter.calendar, plan.prices, self.beat[0], charter.steps)
         is_fresh = is_fresh and self._solved_under is charter
-        return is_fresh and charter.pace.max_rounds > 1 and plan.moves_battery_alone
+        return is_fresh and charter.pace.max_rounds > 1 and plan.lone_battery is not None
 
     def _note_solved(self, plan: Plan) -> None:
         charter = self._solved_under = self.household.charter
