@@ -127,8 +127,10 @@ class Intake:
         )
 
     def _is_possible(self, trade: Trade) -> bool:
-        # Nodes take up a charter at once, which the books do from the next slot.
-        slots = trade.slot, trade.slot + self.charter.calendar.slot_seconds
+        # Nodes take up a charter as they hear it. The books do from the next slot, by a fallible clock.
+        step = self.charter.calendar.slot_seconds
+        leeway = step * math.ceil(CLOCK_GRACES * self.charter.pace.grace_seconds / step)
+        slots = trade.slot, *range(trade.slot - leeway, trade.slot + leeway + 2 * step, step)
         linked = any(trade.pair in self._chronicle.links(slot) for slot in slots)
         return linked and all(
             self.is_member(m, trade.slot) and trade.energy_wh <= self._most_wh(m) for m in trade.pair

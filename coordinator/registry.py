@@ -25,6 +25,16 @@ def first_unsettled(books: Books) -> int:
     return span[1] + books.opening().slot_minutes * 60 if span else 0
 
 
+def present(books: Books, now: float) -> float:
+    """`now`, unless the books show that the clock is behind: a change must not reach back over them.
+
+    Slots settled far ahead show no such thing. They may be from when the clock was wrong the other way.
+    """
+    span = books.span()
+    behind = span and (now < span[0] or books.state(books.opening().calendar().slot_at(now)).latest)
+    return first_unsettled(books) if behind else now
+
+
 def restore(ledger: Ledger, chronicle: Chronicle, notes: Notes) -> None:
     """What the notes have and the ledger lacks, because it is an older copy."""
     losses = ledger.bodies(Loss).values()

@@ -53,6 +53,21 @@ def test_a_slot_settles_on_the_terms_that_were_in_force_in_it(office, change):
     assert [office.price(START + hour * HOUR) for hour in range(3)] == [0.1, 0.1, 0.35]
 
 
+@pytest.mark.parametrize("back", [3 * HOUR, 400 * DAY], ids=["hours", "to before the ledger"])
+def test_a_clock_that_is_set_back_does_not_carry_a_change_back_over_settled_slots(office, back):
+    office.run(3)
+    office.amend(tariff={"buy": 0.5, "sell": 0.2}, local_price="midpoint")
+    office.run(2)
+    office.now -= back
+    office.restart()
+    on_record = [office.market.bookkeeper.chronicle.terms(START + hour * HOUR) for hour in range(6)]
+    assert [terms.buy for terms in on_record] == [300_000] * 3 + [500_000] * 3
+    assert (
+        len({terms.local_price for terms in on_record[:3]} | {terms.local_price for terms in on_record[3:]})
+        == 2
+    )
+
+
 @pytest.mark.parametrize("told_at", [0, DAY + 5 * HOUR], ids=["ahead", "during an outage"])
 def test_a_change_of_tariff_holds_from_its_first_day(office, told_at):
     office.now += told_at
