@@ -8,12 +8,15 @@ import json
 import resource
 import sys
 from collections.abc import Iterator
+from statistics import fmean
 from time import process_time
 
 from benchmarks.bench import fastest, megabytes, print_table, run_module, verdict
 
 # Homes and hours: a smaller run, and those that are ten times as large.
 SERIES = [((30, 48), [(300, 48), (30, 480)]), ((1000, 2), [(10_000, 2)])]
+# Smaller runs before and after each larger. One alone may fall in a spell when the machine is fast, or slow.
+AROUND = 4
 
 
 def measure_one(homes: int, hours: int) -> None:
@@ -37,26 +40,36 @@ def measure_one(homes: int, hours: int) -> None:
     print(json.dumps({"seconds": seconds, "added": added, **result.summary["rounds"]}))
 
 
+def measured(homes: int, hours: int) -> dict[str, float]:
+    ran = run_module("benchmarks.growth", homes, hours)
+    return json.loads(ran.output) | {"peak": ran.megabytes}
+
+
+def row(size: tuple[int, int], one: dict[str, float], *growth: str) -> list[str]:
+    return [
+        *(f"{count:,}" for count in size),
+        f"{one['seconds']:.1f} s",
+        f"{one['added']:,.0f} of {one['peak']:,.0f} MB",
+        f"{one['mean']:.1f}, at most {one['max']}",
+        *growth,
+    ]
+
+
 def rows() -> Iterator[list[str]]:
-    for smaller, larger in SERIES:
-        first = None
-        for homes, hours in (smaller, *larger):
-            ran = run_module("benchmarks.growth", homes, hours)
-            one = json.loads(ran.output)
-            first = first or one
+    for smaller, sizes in SERIES:
+        small, large = [measured(*smaller) for _ in range(AROUND)], {}
+        for size in sizes:
+            large[size] = measured(*size)
+            small += [measured(*smaller) for _ in range(AROUND)]
+        first = small[0] | {name: fmean(one[name] for one in small) for name in ("seconds", "added")}
+        yield row(smaller, first, "", "")
+        for size, one in large.items():
             time, memory = (one[name] / first[name] for name in ("seconds", "added"))
             targets = [
                 verdict("12 times", max(time, memory) <= 12),
                 verdict("rounds", one["mean"] <= first["mean"]),
             ]
-            yield [
-                f"{homes:,}",
-                f"{hours:,}",
-                f"{one['seconds']:.1f} s",
-                f"{one['added']:,.0f} of {ran.megabytes:,.0f} MB",
-                f"{one['mean']:.1f}, at most {one['max']}",
-                *(("", "") if one is first else (f"{time:.1f} and {memory:.1f}", "; ".join(targets))),
-            ]
+            yield row(size, one, f"{time:.1f} and {memory:.1f}", "; ".join(targets))
 
 
 def main() -> None:

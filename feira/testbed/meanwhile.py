@@ -2,15 +2,17 @@
 
 import os
 import pickle
+import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from subprocess import DEVNULL
+from subprocess import DEVNULL, PIPE
 
 from coordinator.cores import available_cores
 from feira.testbed.period import Period
@@ -46,7 +48,7 @@ def measuring_meanwhile(period: Period, **options: bool) -> Iterator[Callable[[]
         with suppress(OSError):
             file.write_bytes(task)
             other = stack.enter_context(
-                subprocess.Popen(command, stdout=DEVNULL, stderr=DEVNULL, env=settings)
+                subprocess.Popen(command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, env=settings)
             )
             stack.callback(other.kill)
 
@@ -61,8 +63,16 @@ def main(file: Path) -> None:
     """The answer takes the task's place."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     community, start, slots, beats, options = pickle.loads(file.read_bytes())
+    threading.Thread(target=_end_with_the_run, args=[file.parent], daemon=True).start()
     calendar = Calendar(community.rules.timezone, community.rules.slot_minutes)
     file.write_bytes(pickle.dumps(measure(Period(community, calendar, start, slots, beats), **options)))
+
+
+def _end_with_the_run(folder: Path) -> None:
+    """A run that is killed cannot tidy up, but its end of our input closes."""
+    os.read(sys.stdin.fileno(), 1)
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(1)
 
 
 if __name__ == "__main__":

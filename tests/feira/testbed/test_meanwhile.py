@@ -1,5 +1,6 @@
 import subprocess
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -35,6 +36,13 @@ def test_a_run_that_fails_leaves_no_process(started):
     with pytest.raises(KeyError), meanwhile.measuring_meanwhile(choose_period(street(0, 3))):
         raise KeyError
     assert started[0].returncode not in (None, 0)
+
+
+def test_the_other_process_ends_and_tidies_up_when_the_run_is_killed(started):
+    with meanwhile.measuring_meanwhile(choose_period(street(0, 3))):
+        started[0].stdin.close()  # As the system does for a process that has died.
+        assert started[0].wait() == 1
+        assert not Path(started[0].args[-1]).parent.exists()
 
 
 def test_a_callers_own_classes_are_measured_here(started):
