@@ -38,7 +38,8 @@ def main() -> None:
             ]
         )
     print_table(
-        [f"Four weeks of 17 {kind} homes", "Release 0.1", "Now", "Times as fast", "Saving", "Target"], rows
+        [f"Four weeks of 17 {kind} homes", "Release 0.1", "Release 0.2", "Times as fast", "Saving", "Target"],
+        rows,
     )
 
 
