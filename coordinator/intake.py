@@ -22,6 +22,7 @@ from protocol.signing import verifies
 
 CONNECTION_MARGIN = 1.05
 CLOCK_GRACES = 20  # A clock is wrong if it is out by this many times the wait for readings: 20 minutes.
+NEAR_SECONDS = 1200
 MOST_READINGS = 4  # From one node for one slot.
 REVISIONS_A_DAY = 200  # From one node, over all slots.
 
@@ -81,7 +82,11 @@ class Intake:
         return evidence
 
     def trades(self, filing: Filing, booked: SlotState, known: set[Trade], now: float) -> list[Trade]:
-        """A trade with someone who has since left or changed key is lost; the reading still counts."""
+        """A trade with someone who has since left or changed key is lost; the reading still counts.
+
+        So is one that falls just outside the time of its link, and nobody is flagged: our clock may have
+        misdated the change. To pay it would let two members take from a third.
+        """
         new = []
         for trade in filing.trades:
             held = booked.trades.get(trade.pair)
@@ -89,9 +94,9 @@ class Intake:
                 continue
             if not self._is_signed(trade, filing):
                 self._flag(filing.member, "unverifiable trade", now)
-            elif booked.stands(now) or not self._is_possible(trade):
+            elif booked.stands(now) or not (self._fits(trade) and self._linked(trade, NEAR_SECONDS)):
                 self._flag(filing.member, "trade refused", now, filing.slot)
-            else:
+            elif self._linked(trade):
                 new.append(trade)
         if new and filing.member in booked.filed:
             self._count_revision(filing.member, filing.slot, now)
@@ -126,12 +131,12 @@ class Intake:
             charter.roster[member].key, signed.text(charter.id), signature or ""
         )
 
-    def _is_possible(self, trade: Trade) -> bool:
-        # Nodes take up a charter as they hear it. The books do from the next slot, by a fallible clock.
+    def _linked(self, trade: Trade, within_seconds: int = 0) -> bool:
         step = self.charter.calendar.slot_seconds
-        leeway = step * math.ceil(CLOCK_GRACES * self.charter.pace.grace_seconds / step)
-        slots = trade.slot, *range(trade.slot - leeway, trade.slot + leeway + 2 * step, step)
-        linked = any(trade.pair in self._chronicle.links(slot) for slot in slots)
-        return linked and all(
-            self.is_member(m, trade.slot) and trade.energy_wh <= self._most_wh(m) for m in trade.pair
-        )
+        near = math.ceil(within_seconds / step)
+        # Nodes take up a charter at once, which the books do from the next slot.
+        slots = (trade.slot + step * away for away in sorted(range(-near, near + 2), key=abs))
+        return any(trade.pair in self._chronicle.links(slot) for slot in slots)
+
+    def _fits(self, trade: Trade) -> bool:
+        return all(self.is_member(m, trade.slot) and trade.energy_wh <= self._most_wh(m) for m in trade.pair)

@@ -21,7 +21,7 @@ from coordinator.ledger.records import DatedTariff
 from coordinator.mechanism import MechanismHost, Prospect
 from coordinator.negotiation import Negotiation
 from coordinator.notes import Notes
-from coordinator.registry import Dates, first_unsettled, present, record, restore
+from coordinator.registry import Dates, first_unsettled, record, restore
 from coordinator.settlement.slot import Settlement
 from coordinator.talk import Talk
 from protocol.charter import Charter
@@ -196,7 +196,7 @@ class Market:
 
     def _record(self, charter: Charter, dates: Dates, now: float) -> None:
         chronicle = self.bookkeeper.chronicle
-        for dated in record(self._ledger, chronicle, charter, dates, present(self._ledger, now), now):
+        for dated in record(self._ledger, chronicle, charter, dates, now, now):
             self._notes.keep_dated(dated)
             if isinstance(dated, DatedTariff) and (jump := chronicle.jump(dated)):
                 log.warning(

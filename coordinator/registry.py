@@ -25,16 +25,6 @@ def first_unsettled(books: Books) -> int:
     return span[1] + books.opening().slot_minutes * 60 if span else 0
 
 
-def present(books: Books, now: float) -> float:
-    """`now`, unless the books show that the clock is behind: a change must not reach back over them.
-
-    Slots settled far ahead show no such thing. They may be from when the clock was wrong the other way.
-    """
-    span = books.span()
-    behind = span and (now < span[0] or books.state(books.opening().calendar().slot_at(now)).latest)
-    return first_unsettled(books) if behind else now
-
-
 def restore(ledger: Ledger, chronicle: Chronicle, notes: Notes) -> None:
     """What the notes have and the ledger lacks, because it is an older copy."""
     losses = ledger.bodies(Loss).values()
@@ -47,7 +37,7 @@ def record(
     ledger: Ledger, chronicle: Chronicle, charter: Charter, dates: Dates, since: float, now: float
 ) -> list[DatedRules | DatedTariff]:
     """Changes without a date hold from the moment `since`. Returns the terms that were news."""
-    calendar, slot = charter.calendar, charter.calendar.slot_at(since)
+    calendar, slot = charter.calendar, ledger.unsettled_from(charter.calendar.slot_at(since))
     keys = dict.fromkeys(dates.nodeless, NO_NODE) | {member.id: member.key for member in charter.members}
     ledger.register(keys, dates.tenures, slot)
     first = slot + calendar.slot_seconds * (slot < since)

@@ -221,6 +221,13 @@ class Books:
         first, last = (self.db.execute(query.format(order), [before]).fetchone() for order in ("ASC", "DESC"))
         return (first[0], last[0]) if first else None
 
+    def unsettled_from(self, slot: int) -> int:
+        """It, or the next that is not settled. What a clock that is behind dates must not reach back."""
+        query = "SELECT 1 FROM records WHERE slot = ? AND kind = 'slot'"
+        while self.db.execute(query, [slot]).fetchone():
+            slot += self.opening().slot_minutes * 60
+        return slot
+
     def totals(
         self, start: int = 0, end: int = FOREVER, *, after: int = -1, before: int = FOREVER
     ) -> dict[str, Entry]:

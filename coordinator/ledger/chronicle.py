@@ -74,9 +74,8 @@ class Chronicle:
 
     def new_rules(self, charter: Charter, first: int, now: float) -> DatedRules | None:
         """What to record, if anything, for the charter to hold from the slot `first` on."""
-        held = self.rules(first)
         wanted = DatedRules(
-            since=first if held else 0,
+            since=first if self.rules(first) else 0,
             at=now,
             mechanism=charter.mechanism,
             settlement=charter.settlement,
@@ -84,11 +83,12 @@ class Chronicle:
             links=tuple(sorted((min(link.between), max(link.between)) for link in charter.links)),
             sharing=charter.sharing,
         )
-        return (
-            None
-            if held and held == wanted.model_copy(update={"since": held.since, "at": held.at})
-            else wanted
-        )
+        # Rules that begin later were dated by a clock that was ahead.
+        for slot in (first, *(rules.since for rules in self._rules if rules.since > first)):
+            held = self.rules(slot)
+            if not held or held != wanted.model_copy(update={"since": held.since, "at": held.at}):
+                return wanted
+        return None
 
     def new_tariffs(self, schedule: Schedule, first: int, now: float) -> list[DatedTariff]:
         """Likewise. It reaches further back for a first day that is news, and for prices that had run out."""

@@ -190,7 +190,7 @@ class CoordinatorService:
             assert isinstance(payload, bytes)
             try:
                 with suppress(Dropped):
-                    slot = self.market.charter.calendar.slot_at(self.clock.now())
+                    slot = self.ledger.unsettled_from(self.market.charter.calendar.slot_at(self.clock.now()))
                     log.info("%s has joined", enrolment.admit(self.folder, self.roster.value, payload, slot))
             except (OSError, InputError) as error:
                 log.error("cannot admit a member: %s", error)

@@ -53,19 +53,39 @@ def test_a_slot_settles_on_the_terms_that_were_in_force_in_it(office, change):
     assert [office.price(START + hour * HOUR) for hour in range(3)] == [0.1, 0.1, 0.35]
 
 
-@pytest.mark.parametrize("back", [3 * HOUR, 400 * DAY], ids=["hours", "to before the ledger"])
-def test_a_clock_that_is_set_back_does_not_carry_a_change_back_over_settled_slots(office, back):
+def on_record(office, hours):
+    terms = [office.market.bookkeeper.chronicle.terms(START + hour * HOUR) for hour in hours]
+    return [(each.buy / 1e6, each.local_price) for each in terms]
+
+
+DEARER = {"tariff": {"buy": 0.5, "sell": 0.2}, "local_price": "midpoint"}
+BEFORE, AFTER = (0.3, "marginal"), (0.5, "midpoint")
+
+
+def test_a_clock_that_is_set_back_does_not_carry_a_change_back_over_settled_slots(office):
     office.run(3)
-    office.amend(tariff={"buy": 0.5, "sell": 0.2}, local_price="midpoint")
+    office.amend(**DEARER)
     office.run(2)
-    office.now -= back
+    office.now -= 4 * HOUR
     office.restart()
-    on_record = [office.market.bookkeeper.chronicle.terms(START + hour * HOUR) for hour in range(6)]
-    assert [terms.buy for terms in on_record] == [300_000] * 3 + [500_000] * 3
-    assert (
-        len({terms.local_price for terms in on_record[:3]} | {terms.local_price for terms in on_record[3:]})
-        == 2
-    )
+    assert on_record(office, range(6)) == [BEFORE] * 3 + [AFTER] * 3
+
+
+def test_a_slot_that_was_settled_far_ahead_does_not_put_a_change_off(office):
+    office.run(3)
+    office.settle(START + 300 * DAY)
+    office.now = START + 3 * HOUR - 120
+    office.restart(**DEARER)
+    assert on_record(office, range(5)) == [BEFORE] * 3 + [AFTER] * 2
+
+
+def test_a_change_that_was_dated_by_a_fast_clock_and_undone_never_holds(office):
+    old = {name: getattr(office.charter, name) for name in DEARER}
+    office.now += 2 * DAY
+    office.amend(**DEARER)
+    office.now = START
+    office.restart(**old)
+    assert on_record(office, (0, 48, 72)) == [BEFORE] * 3
 
 
 @pytest.mark.parametrize("told_at", [0, DAY + 5 * HOUR], ids=["ahead", "during an outage"])

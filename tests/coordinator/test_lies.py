@@ -116,16 +116,15 @@ def test_a_trade_that_cannot_have_been_made_is_refused(tmp_path, pair, wh, late)
     assert "trade refused" in office.flags("pv")
 
 
-@pytest.mark.parametrize(("ends", "paid"), [(0, True), (-HOUR, False)], ids=["just", "an hour before"])
-def test_a_trade_counts_if_only_a_clock_can_have_put_it_after_the_end_of_p2p(tmp_path, ends, paid):
+@pytest.mark.parametrize(("ends", "flags"), [(0, ()), (-HOUR, ("trade refused",))], ids=["just", "long"])
+def test_a_trade_just_after_the_end_of_p2p_is_not_paid_and_flags_nobody(tmp_path, ends, flags):
     office = Office(tmp_path, mechanism="p2p", links=(TradeLink(between=("pv", "ana")),))
     slot = START + 3 * HOUR
     office.now = slot + ends - 60  # By a clock that is a few minutes slow, the change comes a slot early.
     office.restart(mechanism="auction")
     office.settle(slot)
     office.settle(slot, {"pv": USUAL["pv"]}, revision=1, trades=(trade(slot, "pv", "ana", 2000, 300_000),))
-    assert office.amounts() == ({"pv": -0.9, "ana": 0.6, "bia": 0.1} if paid else HONEST)
-    assert office.flags("pv") == (() if paid else ("trade refused",))
+    assert (office.amounts(), office.flags("pv")) == (HONEST, flags)
 
 
 def test_a_trade_that_comes_after_settlement_is_paid_and_leaves_the_others_price(tmp_path):
