@@ -22,7 +22,7 @@ from protocol.signing import verifies
 
 CONNECTION_MARGIN = 1.05
 CLOCK_GRACES = 20  # A clock is wrong if it is out by this many times the wait for readings: 20 minutes.
-NEAR_SECONDS = 1200
+NEAR_SECONDS = 1200  # How far a clock may have misdated a change of links.
 MOST_READINGS = 4  # From one node for one slot.
 REVISIONS_A_DAY = 200  # From one node, over all slots.
 
@@ -94,7 +94,7 @@ class Intake:
                 continue
             if not self._is_signed(trade, filing):
                 self._flag(filing.member, "unverifiable trade", now)
-            elif booked.stands(now) or not (self._fits(trade) and self._linked(trade, NEAR_SECONDS)):
+            elif booked.stands(now) or not (self._fits(trade) and self._nearly_linked(trade)):
                 self._flag(filing.member, "trade refused", now, filing.slot)
             elif self._linked(trade):
                 new.append(trade)
@@ -131,12 +131,14 @@ class Intake:
             charter.roster[member].key, signed.text(charter.id), signature or ""
         )
 
-    def _linked(self, trade: Trade, within_seconds: int = 0) -> bool:
-        step = self.charter.calendar.slot_seconds
-        near = math.ceil(within_seconds / step)
+    def _linked(self, trade: Trade) -> bool:
         # Nodes take up a charter at once, which the books do from the next slot.
-        slots = (trade.slot + step * away for away in sorted(range(-near, near + 2), key=abs))
+        slots = trade.slot, trade.slot + self.charter.calendar.slot_seconds
         return any(trade.pair in self._chronicle.links(slot) for slot in slots)
+
+    def _nearly_linked(self, trade: Trade) -> bool:
+        end = trade.slot + self.charter.calendar.slot_seconds
+        return self._chronicle.ever_linked(trade.pair, trade.slot - NEAR_SECONDS, end + NEAR_SECONDS)
 
     def _fits(self, trade: Trade) -> bool:
         return all(self.is_member(m, trade.slot) and trade.energy_wh <= self._most_wh(m) for m in trade.pair)

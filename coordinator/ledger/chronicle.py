@@ -63,6 +63,13 @@ class Chronicle:
         rules = self.rules(slot)
         return rules.pairs if rules and rules.mechanism == "p2p" else frozenset()
 
+    def ever_linked(self, pair: tuple[str, str], start: int, end: int) -> bool:
+        """At some time in the span, if only under rules that later ones have replaced."""
+        return pair in self.links(start) or any(
+            start <= rules.since <= end and rules.mechanism == "p2p" and pair in rules.pairs
+            for rules in self._rules
+        )
+
     def tariff(self, slot: int) -> Tariff | None:
         self._refresh()
         index = self._tariff_index(slot)

@@ -127,6 +127,16 @@ def test_a_trade_just_after_the_end_of_p2p_is_not_paid_and_flags_nobody(tmp_path
     assert (office.amounts(), office.flags("pv")) == (HONEST, flags)
 
 
+def test_nobody_is_flagged_for_trading_under_rules_that_a_clock_has_since_wiped_out(tmp_path):
+    office = Office(tmp_path)
+    office.now = START + 2 * HOUR - 60
+    office.amend(mechanism="p2p", links=(TradeLink(between=("pv", "ana")),))
+    office.restart(mechanism="auction")
+    slot = START + 2 * HOUR
+    office.settle(slot, {"pv": USUAL["pv"]}, trades=(trade(slot, "pv", "ana", 2000, 300_000),))
+    assert (office.ledger.state(slot).trades, office.flags("pv")) == ({}, ())
+
+
 def test_a_trade_that_comes_after_settlement_is_paid_and_leaves_the_others_price(tmp_path):
     office = Office(tmp_path, mechanism="p2p", links=(TradeLink(between=("pv", "ana")),))
     office.settle(START)
