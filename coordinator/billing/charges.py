@@ -158,23 +158,27 @@ def lines(
     terms = books.terms(scope.start, scope.end, before=scope.before)
     prices = [_price(books, slot, one, scope.before) for slot, one in terms.items()]
     alike = defaultdict[tuple[int, ...], list[str]](list)  # Members, by what the utility charges them.
+    mixed = [one for one in terms.values() if one.own]
     for member in charges:
-        alike[tuple(one.rates_of(member)[0] for one in terms.values())].append(member)
+        alike[tuple(one.rates_of(member)[0] for one in mixed)].append(member)
     query = """
         SELECT member, total(taken), total(taken * buy / 1000.0), total(CASE
             WHEN sold = 0 THEN local WHEN bought <= sold THEN bought * price / 1000.0
             ELSE local + sold * price / 1000.0 END)
         FROM (
-            SELECT member, json_extract(value, '$[1]') AS buy, json_extract(value, '$[2]') AS price,
-                sum(bought_wh) AS bought, sum(sold_wh) AS sold, sum(local) AS local,
+            SELECT member, buy, price, sum(bought_wh) AS bought, sum(sold_wh) AS sold, sum(local) AS local,
                 max(sum(import_wh - bought_wh), 0)
                     + max(sum(sold_wh - export_wh) - max(sum(bought_wh - import_wh), 0), 0) AS taken
-            FROM json_each(?) CROSS JOIN records ON slot = json_extract(value, '$[0]')
-            CROSS JOIN entries USING (record)
+            FROM (
+                SELECT json_extract(value, '$[0]') AS slot, json_extract(value, '$[1]') AS buy,
+                    json_extract(value, '$[2]') AS price
+                FROM json_each(?) LIMIT -1  -- So that SQLite parses a slot's JSON once, not for each entry.
+            ) CROSS JOIN records USING (slot) CROSS JOIN entries USING (record)
             WHERE +record < ? AND +member IN (SELECT value FROM json_each(?)) GROUP BY slot, member)
         GROUP BY member"""
     sums: dict[str, list[float]] = {}
-    for buys, members in alike.items():
+    for members in alike.values():
+        buys = [one.rates_of(members[0])[0] for one in terms.values()]
         values = [json.dumps([*zip(terms, buys, prices, strict=True)]), scope.before, json.dumps(members)]
         sums |= {member: rest for member, *rest in books.db.execute(query, values)}
     found = {}

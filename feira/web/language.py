@@ -12,7 +12,7 @@ import datetime as dt
 import math
 import tomllib
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from babel import Locale, dates, numbers
@@ -48,7 +48,7 @@ class Language:
     def number(self, value: float | None, digits: int = 0) -> str:
         if value is None or not math.isfinite(value):
             return MISSING
-        return numbers.format_decimal(_rounded(value, digits), _pattern(digits), locale=self.locale)
+        return numbers.format_decimal(_rounded(value, digits), _parsed(_pattern(digits)), locale=self.locale)
 
     def percent(self, share: float | None, digits: int = 0) -> str:
         """A share of 0.25 is 25%."""
@@ -62,7 +62,7 @@ class Language:
         digits = numbers.get_currency_precision(currency) if digits is None else digits
         pattern = self.locale.currency_formats["standard"].pattern.replace("#,##0.00", _pattern(digits))
         return numbers.format_currency(
-            _rounded(amount, digits), currency, pattern, locale=self.locale, currency_digits=False
+            _rounded(amount, digits), currency, _parsed(pattern), locale=self.locale, currency_digits=False
         )
 
     def price(self, per_kwh: float | None, currency: str) -> str:
@@ -80,7 +80,7 @@ class Language:
         return self._quantity(kw, "kW")
 
     def date(self, day: dt.date) -> str:
-        return dates.format_date(day, "medium", locale=self.locale)
+        return _medium(day.toordinal(), self.locale)
 
     def month(self, day: dt.date) -> str:
         return dates.format_skeleton("yMMMM", dt.datetime.combine(day, dt.time()), locale=self.locale)
@@ -128,6 +128,14 @@ def match_language(wishes: str) -> str | None:
             if wish.partition(";")[0].strip().partition("-")[0] == code.partition("-")[0]:
                 return code
     return None
+
+
+_parsed = cache(numbers.parse_pattern)
+
+
+@lru_cache(maxsize=4096)
+def _medium(ordinal: int, locale: Locale) -> str:
+    return dates.format_date(dt.date.fromordinal(ordinal), "medium", locale=locale)
 
 
 def _pattern(digits: int) -> str:
