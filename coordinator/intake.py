@@ -137,8 +137,8 @@ class Intake:
         return any(trade.pair in self._chronicle.links(slot) for slot in slots)
 
     def _nearly_linked(self, trade: Trade) -> bool:
-        end = trade.slot + self.charter.calendar.slot_seconds
-        return self._chronicle.ever_linked(trade.pair, trade.slot - NEAR_SECONDS, end + NEAR_SECONDS)
+        span = trade.slot - NEAR_SECONDS, trade.slot + self.charter.calendar.slot_seconds + NEAR_SECONDS
+        return self._linked(trade) or self._chronicle.ever_linked(trade.pair, *span)
 
     def _fits(self, trade: Trade) -> bool:
         return all(self.is_member(m, trade.slot) and trade.energy_wh <= self._most_wh(m) for m in trade.pair)
