@@ -94,10 +94,12 @@ class Intake:
                 continue
             if not self._is_signed(trade, filing):
                 self._flag(filing.member, "unverifiable trade", now)
-            elif booked.stands(now) or not (self._fits(trade) and self._nearly_linked(trade)):
-                self._flag(filing.member, "trade refused", now, filing.slot)
-            elif self._linked(trade):
+                continue
+            possible = not booked.stands(now) and self._fits(trade)
+            if possible and self._linked(trade):
                 new.append(trade)
+            elif not (possible and self._nearly_linked(trade)):
+                self._flag(filing.member, "trade refused", now, filing.slot)
         if new and filing.member in booked.filed:
             self._count_revision(filing.member, filing.slot, now)
         return new
@@ -138,7 +140,7 @@ class Intake:
 
     def _nearly_linked(self, trade: Trade) -> bool:
         span = trade.slot - NEAR_SECONDS, trade.slot + self.charter.calendar.slot_seconds + NEAR_SECONDS
-        return self._linked(trade) or self._chronicle.ever_linked(trade.pair, *span)
+        return self._chronicle.ever_linked(trade.pair, *span)
 
     def _fits(self, trade: Trade) -> bool:
         return all(self.is_member(m, trade.slot) and trade.energy_wh <= self._most_wh(m) for m in trade.pair)

@@ -224,8 +224,9 @@ class Books:
     def unsettled_from(self, slot: int) -> int:
         """It, or the next that is not settled. What a clock that is behind dates must not reach back."""
         query = "SELECT 1 FROM records WHERE slot = ? AND kind = 'slot'"
+        step = self.opening().slot_minutes * 60
         while self.db.execute(query, [slot]).fetchone():
-            slot += self.opening().slot_minutes * 60
+            slot += step
         return slot
 
     def totals(
